@@ -3,11 +3,11 @@ from .exact.explain import policy_table as policy_table
 from .exact.mdp import mdp as mdp
 from .exact.optimum import frontier as frontier
 from .exact.optimum import optimal_policy as optimal_policy
-from .exact.planner import planned_policy as planned_policy
 from .failure.probability import failure_probability as failure_probability
 from .link import Link as Link
 from .montecarlo.simulate import simulate as simulate
 from .phy.fading import jakes_correlation as jakes_correlation
+from .planner.solve import planned_policy as planned_policy
 from .policies.base import Policy as Policy
 from .policies.baselines import DHarq as DHarq
 from .policies.baselines import FixedTx as FixedTx

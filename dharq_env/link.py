@@ -22,7 +22,7 @@ MAX_BRANCHES = 8
 MIN_DATA_SYMBOLS = 16
 LOG_TERM_FACTORS = {"log": 1.0, "half_log": 0.5, "none": 0.0}
 NAMED_CODES = ("ideal", "nr-ldpc")
-LAW_PARAMETERS = {"rician": "rician_k_db", "nakagami": "nakagami_m"}
+FADING_PARAMETERS = {"rician": "rician_k_db", "nakagami": "nakagami_m"}
 # Away from its default, each of these sets a link apart from its `ideal()`.
 IMPERFECTIONS = ("coherence_slots", "correlation", "nack_as_ack", "ack_as_nack", "snr_report", "snr_trace")
 FEEDBACK_ERRORS = ("nack_as_ack", "ack_as_nack")
@@ -164,7 +164,7 @@ class Link:
         self._store("code", table)
 
     def _settle_fading(self) -> None:
-        for law, name in LAW_PARAMETERS.items():
+        for law, name in FADING_PARAMETERS.items():
             given = getattr(self, name) is not None
             self._require(given or self.fading != law, name, f"fading={law!r} needs a value for it")
             self._require(not given or self.fading == law, name, f"it needs fading={law!r}")
@@ -200,9 +200,9 @@ def require_link(link: Any) -> None:
 
 def without_unused(settings: dict[str, Any], keep: Iterable[str] = ()) -> dict[str, Any]:
     """`settings` less the parameters of fading laws other than its own, unless they are in `keep`."""
-    unused = {name for law, name in LAW_PARAMETERS.items() if law != settings.get("fading")} - set(keep)
+    unused = {name for law, name in FADING_PARAMETERS.items() if law != settings.get("fading")} - set(keep)
     return {name: value for name, value in settings.items() if name not in unused}
 
 
-def misreads(link: Link) -> bool:
+def has_feedback_errors(link: Link) -> bool:
     return any(getattr(link, name) for name in FEEDBACK_ERRORS)

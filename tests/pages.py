@@ -14,7 +14,7 @@ from helpers import ROOT, run
 
 from dharq_env.cli.main import main
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 _BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 SECTIONS = {
     f"{page.stem}: {text.splitlines()[0].strip('# ')}": blocks
@@ -23,12 +23,12 @@ SECTIONS = {
     if (blocks := _BLOCK.findall(text))
 }
 NEED_OWN_ENVIRONMENT = {  # with these packages
-    "clients: RL Zoo": ["torch", "rl_zoo3"],
-    "clients: RLlib": ["torch", "ray[rllib]"],
-    "clients: Tianshou": ["torch", "tianshou"],
-    "clients: TorchRL": ["torch", "torchrl"],
-    "clients: RecordVideo": ["moviepy"],
-    "clients: Minari": ["minari[create,hdf5]"],
+    "other-rl-libraries: RL Zoo": ["torch", "rl_zoo3"],
+    "other-rl-libraries: RLlib": ["torch", "ray[rllib]"],
+    "other-rl-libraries: Tianshou": ["torch", "tianshou"],
+    "other-rl-libraries: TorchRL": ["torch", "torchrl"],
+    "other-rl-libraries: RecordVideo": ["moviepy"],
+    "other-rl-libraries: Minari": ["minari[create,hdf5]"],
 }
 # Only these lines of an sh block are run. Installs and experiments have tests of their own.
 _COMMAND = re.compile(r"^(?:dharq|python -m) .*", re.MULTILINE)

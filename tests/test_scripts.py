@@ -55,6 +55,6 @@ def test_the_study_of_realistic_links(tmp_path):
 
 @pytest.mark.slow
 def test_the_benchmark_runs():
-    printed = script("experiments/benchmark.py", "--scale", 0.01)
+    printed = script("experiments/speed.py", "--scale", 0.01)
     assert "3,692 states" in printed
     assert "`evaluate` of PPO" in printed

@@ -2,14 +2,35 @@
 
 import dataclasses
 from argparse import Namespace
+from typing import Any
 
+from dharq_env.cli.flags import (
+    add_estimator,
+    add_link_flags,
+    add_number,
+    add_policies,
+    add_table_flags,
+)
 from dharq_env.cli.output import describe, print_rows
 from dharq_env.cli.settings import link_of
 from dharq_env.envs.presets import preset_snrs
-from dharq_env.studies.compare import compare_on
+
+
+def declare(command: Any) -> None:
+    """Show the paper's three schemes, the optimum and your policies side by side."""
+    add_policies(command, "policies to add")
+    command.add_argument("--simulate", action="store_true", help="add a Monte Carlo cross-check")
+    add_number(
+        command, "--target-per", "add the SNR that each policy needs for this PER, and its gain on D-HARQ"
+    )
+    add_estimator(command)
+    add_table_flags(command, "seed of the simulation")
+    add_link_flags(command)
 
 
 def run(args: Namespace) -> None:
+    from dharq_env.studies.compare import compare_on
+
     link = link_of(args, args.policy)
     # A preset that mixes SNRs is shown at each, unless a flag sets the SNR.
     snrs_db = None if args.env is None or args.snr_db or link.snr_trace else preset_snrs(args.env)

@@ -1,14 +1,23 @@
 """dharq explain"""
 
 from argparse import Namespace
+from typing import Any
 
+from dharq_env.cli.flags import add_link_flags, add_policies
 from dharq_env.cli.output import describe, printable
 from dharq_env.cli.settings import one_link_of
-from dharq_env.exact.explain import policy_table
-from dharq_env.studies.named import OPTIMAL, named_policies
+
+
+def declare(command: Any) -> None:
+    """List what a policy does in each state that it reaches, and how often it is there."""
+    add_policies(command, "default optimal")
+    add_link_flags(command)
 
 
 def run(args: Namespace) -> None:
+    from dharq_env.exact.explain import policy_table
+    from dharq_env.studies.policy_names import OPTIMAL, named_policies
+
     link = one_link_of(args)
     for name, policy in named_policies(args.policy or [OPTIMAL]).items():
         table = policy_table(policy, link)

@@ -1,7 +1,6 @@
 """The entry point: it runs one command, and turns errors, warnings and Ctrl-C into one line each."""
 
 import contextlib
-import importlib
 import os
 import sys
 import warnings
@@ -20,12 +19,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         args = parse(sys.argv[1:] if argv is None else argv)
         with insistent_interrupts(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            # Each command loads only what it needs, so that --help is quick and compare needs no torch.
-            command = importlib.import_module(f"dharq_env.cli.{args.command.replace('-', '_')}")
             # Whatever a user's policy prints must stay out of the JSON or CSV.
             args.results, for_programs = sys.stdout, vars(args).get("json") or vars(args).get("csv")
             with contextlib.redirect_stdout(sys.stderr if for_programs else sys.stdout):
-                status = command.run(args)
+                status = args.run(args)
         sys.stdout.flush()
         return status or 0
     except KeyboardInterrupt:

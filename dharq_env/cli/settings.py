@@ -14,8 +14,6 @@ from dharq_env.envs.presets import preset, preset_snrs
 from dharq_env.link import Link, without_unused
 from dharq_env.readers.bler import Code
 from dharq_env.readers.traces import Trace
-from dharq_env.sb3.run_folder import read_settings
-from dharq_env.studies.named import BUILT_IN, split_name
 from dharq_env.studies.sweeps.grid import check_size
 from dharq_env.support.limits import Limit, PowerLevels, Real, Text
 
@@ -84,6 +82,9 @@ def _one_value(name: str, words: Sequence[str]) -> Any:
 
 
 def _base(args: Namespace, runs: Sequence[str]) -> dict[str, Any]:
+    from dharq_env.sb3.run_folder import read_settings
+    from dharq_env.studies.policy_names import BUILT_IN, split_name
+
     if args.env is not None:
         return preset(args.env)
     for _, source in map(split_name, runs):

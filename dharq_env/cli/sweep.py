@@ -5,17 +5,38 @@ import shlex
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
+from dharq_env.cli.flags import (
+    add_estimator,
+    add_link_flags,
+    add_number,
+    add_policies,
+    add_table_flags,
+    add_work_flags,
+)
 from dharq_env.cli.output import note, print_rows
 from dharq_env.cli.settings import grid_of, listed, unused_folder
 from dharq_env.envs.presets import preset_snrs
-from dharq_env.sb3.recipes import TRAINING_SEED
-from dharq_env.studies.sweeps.folder import MANIFEST
-from dharq_env.studies.sweeps.plan import STANDARD
-from dharq_env.studies.sweeps.sweep import DEFAULT_SEEDS, sweep
+from dharq_env.sb3.recipes import ALGO, TRAINING_SEED
+
+
+def declare(command: Any) -> None:
+    """Grade or train policies over a grid of links. A link flag takes a list (2,3,4) or a range (-5:20:5)."""
+    add_policies(command, "default those that compare shows")
+    command.add_argument("--train", nargs="*", metavar="ALGO", help=f"also train at each point: {ALGO}")
+    add_number(command, "--steps", "env steps for each training run (default: set by the link)")
+    add_work_flags(command, "sweeps")
+    add_estimator(command)
+    add_table_flags(command, "seed of the simulation")
+    add_link_flags(command)
 
 
 def run(args: Namespace) -> int:
+    from dharq_env.studies.sweeps.entries import STANDARD
+    from dharq_env.studies.sweeps.folder import MANIFEST
+    from dharq_env.studies.sweeps.sweep import sweep
+
     folder = unused_folder("sweeps", "sweep") if args.out is None else Path(args.out)
     grid = grid_of(args)
     if args.env is not None and (snrs := preset_snrs(args.env)):
@@ -39,6 +60,8 @@ def run(args: Namespace) -> int:
 
 
 def seeds_of(args: Namespace) -> Sequence[int]:
+    from dharq_env.studies.sweeps.sweep import DEFAULT_SEEDS
+
     return DEFAULT_SEEDS if args.seeds is None else listed("seeds", TRAINING_SEED, args.seeds)
 
 

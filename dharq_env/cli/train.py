@@ -5,18 +5,45 @@ import shlex
 import statistics
 from argparse import Namespace
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
+from dharq_env.cli.flags import add_link_flags, add_number, add_table_flags
 from dharq_env.cli.output import describe, note, print_rows
 from dharq_env.cli.settings import link_of, listed, unused_folder
 from dharq_env.envs.presets import SNRS_DB, preset_snrs
 from dharq_env.link import SNR_DB, Link
-from dharq_env.montecarlo.simulate import PACKETS
+from dharq_env.montecarlo.estimators import PACKETS
 from dharq_env.sb3.recipes import ALGO
-from dharq_env.sb3.run_folder import MANIFEST, PICTURE, Run, RunSettings, read_settings
-from dharq_env.studies.compare import compare
+
+if TYPE_CHECKING:
+    from dharq_env.sb3.run_folder import Run, RunSettings
+
+
+def declare(command: Any) -> None:
+    """Train an agent, and compare it."""
+    command.add_argument("--algo", help=f"{ALGO} (default ppo)")
+    command.add_argument("--out", metavar="FOLDER", help="the run folder (default: a new one under runs/)")
+    add_number(command, "--steps", "env steps in all (default: set by the link)")
+    command.add_argument(
+        "--snrs-db",
+        nargs="+",
+        action="extend",
+        metavar="X",
+        help="train one agent for several SNRs: 5,10 or 0:20:5",
+    )
+    existing = command.add_mutually_exclusive_group()
+    existing.add_argument(
+        "--resume", nargs="?", const=True, metavar="FOLDER", help="go on with the run in --out"
+    )
+    existing.add_argument("--overwrite", action="store_true", help="replace the run in --out")
+    add_table_flags(command, "seed of the training")
+    command.set_defaults(seed=None)
+    add_link_flags(command)
 
 
 def run(args: Namespace) -> None:
+    from dharq_env.sb3.run_folder import MANIFEST, read_settings
+
     out = args.resume if isinstance(args.resume, str) else args.out
     if args.resume and (out is None or args.out not in (None, out)):
         raise ValueError("--resume needs one run folder: give it with --out")
@@ -40,7 +67,7 @@ def run(args: Namespace) -> None:
 
 
 def _link_and_snrs(
-    args: Namespace, link: Link, saved: RunSettings | None
+    args: Namespace, link: Link, saved: "RunSettings | None"
 ) -> tuple[Link, tuple[float, ...] | None]:
     """As in `gym.make`, one SNR replaces a preset's several. Of several, the curve shows the middle one."""
     if args.snr_db:
@@ -57,7 +84,9 @@ def _link_and_snrs(
     return dataclasses.replace(link, snr_db=shown), snrs_db
 
 
-def _report(result: Run, args: Namespace) -> None:
+def _report(result: "Run", args: Namespace) -> None:
+    from dharq_env.sb3.run_folder import PICTURE
+    from dharq_env.studies.compare import compare
     from dharq_env.studies.plots.results import plot_learning_curve
 
     link, snrs_db = result.link, sorted(set(result.snrs_db or [result.link.snr_db]))

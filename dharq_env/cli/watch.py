@@ -3,26 +3,45 @@
 import sys
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
+from dharq_env.cli.flags import add_link_flags, add_number, add_policies
 from dharq_env.cli.output import note, printable
 from dharq_env.cli.settings import one_link_of
-from dharq_env.envs.rendering.viewer import Terminal
-from dharq_env.link import misreads
-from dharq_env.protocol.exactness import NotExactError
-from dharq_env.studies.named import MEMORYLESS_OPTIMAL, OPTIMAL, memoryless_optimal, named_policies, row_name
-from dharq_env.studies.watch import frames, write_gif
+from dharq_env.link import has_feedback_errors
 from dharq_env.support.limits import Real, Whole
 
 _MOST_GIF_SLOTS = 1000
 
 
+def declare(command: Any) -> None:
+    """Show two policies on the same fading, in the terminal or as a GIF."""
+    add_policies(command, "default d-harq optimal")
+    add_number(command, "--slots", "slots to show", 100)
+    add_number(command, "--seed", "seed of the fading", 0)
+    add_number(command, "--fps", "slots a second", 8)
+    command.add_argument("--gif", metavar="FILE", help="write a GIF instead")
+    add_link_flags(command)
+
+
 def run(args: Namespace) -> None:
+    from dharq_env.envs.rendering.viewer import Terminal
+    from dharq_env.protocol.exactness import NotExactError
+    from dharq_env.studies.policy_names import (
+        MEMORYLESS_OPTIMAL,
+        OPTIMAL,
+        memoryless_optimal,
+        named_policies,
+        row_name,
+    )
+    from dharq_env.studies.watch import frames, write_gif
+
     link = one_link_of(args)
     slots = Whole(1, _MOST_GIF_SLOTS if args.gif else 10**9).check("slots", args.slots)
     speed = Real(0.1, 50 if args.gif else 10**6).check("fps", args.fps)
     sources = args.policy if len(args.policy) > 1 else ["d-harq", *(args.policy or [OPTIMAL])]
     policies = {row_name(name, link): policy for name, policy in named_policies(sources).items()}
-    if OPTIMAL in policies and misreads(link):
+    if OPTIMAL in policies and has_feedback_errors(link):
         try:
             policies[OPTIMAL] = policies[OPTIMAL](link)
         except NotExactError as error:

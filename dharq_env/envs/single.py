@@ -6,9 +6,9 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from dharq_env.envs.plan import Adjustable, Plan, reset_needed
 from dharq_env.envs.rendering.timeline import Step
 from dharq_env.envs.rendering.viewer import FRAMES_PER_SECOND, RENDER_MODES, Viewer
+from dharq_env.envs.settings import Adjustable, EnvSettings, reset_needed
 from dharq_env.envs.task import Task
 from dharq_env.link import Link
 from dharq_env.phy.channel import Channel, Draws
@@ -78,7 +78,7 @@ class LinkEnv(Adjustable, Writable, gym.Env[Floats, int]):
     def __init__(
         self, *, reward: str = "sampled", render_mode: str | None = None, snrs_db: Any = None, **settings: Any
     ) -> None:
-        self._plan = Plan(settings | {"reward": reward, "snrs_db": snrs_db})
+        self._plan = EnvSettings(settings | {"reward": reward, "snrs_db": snrs_db})
         self._take_up(self._plan.tasks[0])
         self.observation_space, self.action_space = self._task.spaces()  # type: ignore[assignment]
         self._action_count = action_count(self.link)

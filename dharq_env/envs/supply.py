@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from dharq_env.envs.task import Task
-from dharq_env.montecarlo.threads import core_count
 from dharq_env.phy.channel import Channel, Draws
 from dharq_env.support.arrays import Floats
+from dharq_env.support.threads import core_count
 
 _DRAWS_AT_ONCE, _DRAWS_AHEAD = 2**13, 2**17
 _LINKS_FOR_A_THREAD = 2048

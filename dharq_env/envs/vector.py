@@ -8,10 +8,10 @@ from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from dharq_env.envs import part
-from dharq_env.envs.plan import SETTINGS, Adjustable, Plan, reset_needed
+from dharq_env.envs import sub_batch
+from dharq_env.envs.batch_settings import BatchSettings
 from dharq_env.envs.presets import EPISODE_SLOTS
-from dharq_env.envs.roster import Roster
+from dharq_env.envs.settings import SETTINGS, Adjustable, EnvSettings, reset_needed
 from dharq_env.link import Link
 from dharq_env.protocol.actions import checked_actions
 from dharq_env.protocol.observation import observation_names
@@ -55,9 +55,11 @@ class LinkVectorEnv(Adjustable, VectorEnv[Floats, Ints, Any]):
         mode = _AUTORESET.check("autoreset_mode", getattr(autoreset_mode, "value", autoreset_mode))
         self.autoreset_mode = AutoresetMode(mode)
         self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
-        self._roster = Roster(Plan(settings | {"reward": reward, "snrs_db": snrs_db}), self.num_envs)
+        self._roster = BatchSettings(
+            EnvSettings(settings | {"reward": reward, "snrs_db": snrs_db}), self.num_envs
+        )
         self._episode, self._spans = -1, self._roster.deal(0)
-        self._parts: list[part.Part] = []
+        self._parts: list[sub_batch.SubBatch] = []
         self._own_generators: list[np.random.Generator] = []  # after a reset with a list of seeds
         self._first = self._spans[0][0]
         self.observation_names = observation_names(self.link)
@@ -139,15 +141,15 @@ class LinkVectorEnv(Adjustable, VectorEnv[Floats, Ints, Any]):
         self._spans = self._roster.deal(self._episode)
         self._first = self._spans[0][0]
         self._parts = [
-            part.Part(task, span, self._own_generators[span] or [self.np_random])
+            sub_batch.SubBatch(task, span, self._own_generators[span] or [self.np_random])
             for task, span in self._spans
         ]
-        observations, counts = self._blank(), np.zeros((len(part.COUNTS), self.num_envs), np.int64)
+        observations, counts = self._blank(), np.zeros((len(sub_batch.COUNTS), self.num_envs), np.int64)
         for each in self._parts:
             each.observe(observations)
-        counts[part.SLOTS_LEFT] = self.link.window
-        amounts = np.zeros((len(part.AMOUNTS), self.num_envs))
-        return observations, self._info(counts, amounts, self._first.masks[counts[part.SLOTS_LEFT]])
+        counts[sub_batch.SLOTS_LEFT] = self.link.window
+        amounts = np.zeros((len(sub_batch.AMOUNTS), self.num_envs))
+        return observations, self._info(counts, amounts, self._first.masks[counts[sub_batch.SLOTS_LEFT]])
 
     def _one_each(self, name: str, values: Sequence[Any]) -> Sequence[Any]:
         if len(values) != self.num_envs:
@@ -179,8 +181,8 @@ class LinkVectorEnv(Adjustable, VectorEnv[Floats, Ints, Any]):
             return observations, np.zeros(self.num_envs), terminated, truncated, info
 
         observations, masks = self._blank(), np.empty((self.num_envs, self._action_count), np.int8)
-        counts = np.empty((len(part.COUNTS), self.num_envs), np.int64)
-        amounts = np.empty((len(part.AMOUNTS), self.num_envs))
+        counts = np.empty((len(sub_batch.COUNTS), self.num_envs), np.int64)
+        amounts = np.empty((len(sub_batch.AMOUNTS), self.num_envs))
         for each in self._parts:
             each.step(actions, observations, counts, amounts, masks)
         self._slot += 1
@@ -191,7 +193,7 @@ class LinkVectorEnv(Adjustable, VectorEnv[Floats, Ints, Any]):
                 final = {"final_obs": np.fromiter(observations, object), "final_info": info}
                 observations, info = self.reset()
                 info |= final | {f"_{key}": truncated.copy() for key in final}
-        return observations, amounts[part.REWARD], terminated, truncated, info
+        return observations, amounts[sub_batch.REWARD], terminated, truncated, info
 
     def action_masks(self) -> Bools:
         """Which actions make sense in the coming slot, one row a link."""
@@ -205,13 +207,13 @@ class LinkVectorEnv(Adjustable, VectorEnv[Floats, Ints, Any]):
 
     def _info(self, counts: Ints, amounts: Floats, masks: Ints) -> Info:
         info = {
-            "slots_left": counts[part.SLOTS_LEFT],
+            "slots_left": counts[sub_batch.SLOTS_LEFT],
             "action_mask": masks,
-            "delivered": counts[part.DELIVERED],
-            "lost": counts[part.LOST],
-            "energy": amounts[part.ENERGY],
-            "feedback": counts[part.FEEDBACK],
-            "gain": amounts[part.GAIN],
+            "delivered": counts[sub_batch.DELIVERED],
+            "lost": counts[sub_batch.LOST],
+            "energy": amounts[sub_batch.ENERGY],
+            "feedback": counts[sub_batch.FEEDBACK],
+            "gain": amounts[sub_batch.GAIN],
         }
         info.update(zip(_MARKS, self._marks.copy(), strict=False))
         return info

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dharq_env.exact.odds import Odds, odds_of, ratio
+from dharq_env.exact.move_probabilities import MoveProbabilities, move_probabilities, ratio
 from dharq_env.link import Link
 from dharq_env.protocol.graph import Graph
 from dharq_env.support.arrays import Floats, Ints
@@ -41,7 +41,7 @@ def dynamics(link: Link, graph: Graph) -> Dynamics:
     """For the policy of `graph`. It cannot tell histories apart, so `undecoded` is the hidden bit itself."""
     size, bits = len(graph.known), 2 if link.ack_as_nack else 1
     seen, undecoded = np.tile(np.arange(size), bits), np.repeat([1.0, 0.0][:bits], size)
-    odds, successors = odds_of(link, graph).of_states(seen), graph.successors[seen]
+    odds, successors = move_probabilities(link, graph).of_states(seen), graph.successors[seen]
     reading = _reading(link, odds, undecoded)
     outcomes = [reading.right, reading.ack]
     if link.ack_as_nack:
@@ -54,7 +54,7 @@ def history_dynamics(link: Link, graph: Graph) -> Dynamics:
     """For a policy that remembers the head's history. Those that agree on both parts are one state."""
     if not link.ack_as_nack:
         return dynamics(link, graph)
-    all_odds = odds_of(link, graph)
+    all_odds = move_probabilities(link, graph)
     # A state is the complex number seen + undecoded·i, since NumPy can find the distinct ones among those.
     index, done, successors = {1j: 0}, 0, []
     while len(wave := np.array(list(index)[done:])):
@@ -71,11 +71,11 @@ def history_dynamics(link: Link, graph: Graph) -> Dynamics:
     return _with_costs(link, graph, odds, seen, undecoded, np.concatenate(successors), outcomes)
 
 
-def _in_hand(odds: Odds, undecoded: Floats) -> Floats:
+def _in_hand(odds: MoveProbabilities, undecoded: Floats) -> Floats:
     return np.where(odds.skips, 1.0, undecoded[:, None])
 
 
-def _reading(link: Link, odds: Odds, undecoded: Floats) -> _Reading:
+def _reading(link: Link, odds: MoveProbabilities, undecoded: Floats) -> _Reading:
     failing = _in_hand(odds, undecoded) * odds.failing_as_answered
     return _Reading(
         right=failing * (1 - odds.answered * link.nack_as_ack),
@@ -84,7 +84,7 @@ def _reading(link: Link, odds: Odds, undecoded: Floats) -> _Reading:
     )
 
 
-def _next_beliefs(link: Link, odds: Odds, undecoded: Floats) -> Floats:
+def _next_beliefs(link: Link, odds: MoveProbabilities, undecoded: Floats) -> Floats:
     """`undecoded` after no ACK and after an ACK, on a last axis. It is 1 for a fresh head."""
     reading = _reading(link, odds, undecoded)
     after_nack = ratio(reading.right, reading.right + reading.wrong)
@@ -95,7 +95,7 @@ def _next_beliefs(link: Link, odds: Odds, undecoded: Floats) -> Floats:
 def _with_costs(
     link: Link,
     graph: Graph,
-    odds: Odds,
+    odds: MoveProbabilities,
     seen: Ints,
     undecoded: Floats,
     successors: Ints,

@@ -7,8 +7,8 @@ import numpy as np
 from dharq_env.exact.chain import SlotChain
 from dharq_env.exact.dynamics import Dynamics, dynamics
 from dharq_env.link import Link
-from dharq_env.policies.adapters import as_policy
-from dharq_env.policies.tabulation import Probed, probe
+from dharq_env.policies.adapters.adapt import adapt
+from dharq_env.policies.adapters.tabulation import AdaptedPolicy
 from dharq_env.protocol.exactness import require_exact
 from dharq_env.scoring.markov import reference_metrics
 from dharq_env.scoring.metrics import Metrics, metric_fields
@@ -26,12 +26,12 @@ def evaluate(policy: Any, link: Link, *, deterministic: bool = True) -> Metrics:
     3.5796e-03
     """
     require_exact(link)
-    return exact_metrics(probe(as_policy(policy, link), link, deterministic), link)
+    return exact_metrics(adapt(policy, link, deterministic), link)
 
 
-def exact_metrics(probed: Probed, link: Link) -> Metrics:
+def exact_metrics(adapted: AdaptedPolicy, link: Link) -> Metrics:
     require_exact(link)
-    model = dynamics(link, probed.table())
+    model = dynamics(link, adapted.table())
     return metrics_of(link, model, model.graph.weights)
 
 

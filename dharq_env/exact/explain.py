@@ -8,8 +8,7 @@ import numpy as np
 from dharq_env.exact.chain import SlotChain
 from dharq_env.exact.dynamics import dynamics
 from dharq_env.link import Link
-from dharq_env.policies.adapters import as_policy
-from dharq_env.policies.tabulation import probe
+from dharq_env.policies.adapters.adapt import adapt
 from dharq_env.protocol.actions import action_names
 from dharq_env.protocol.exactness import require_exact
 from dharq_env.protocol.graph import effective_actions
@@ -57,7 +56,7 @@ class PolicyTable(list[StateRow]):
 def policy_table(policy: Any, link: Link, *, deterministic: bool = True) -> PolicyTable:
     """What a policy does in each state that it reaches, and how often it is there."""
     require_exact(link)
-    graph, names = probe(as_policy(policy, link), link, deterministic).table(), action_names(link)
+    graph, names = adapt(policy, link, deterministic).table(), action_names(link)
     model = dynamics(link, graph)
     shares = np.bincount(model.seen, SlotChain(model, model.graph.weights).occupancy)
     shares[shares < 1e-190] = 0  # Only the solver's restarts visit these.

@@ -10,10 +10,10 @@ from dharq_env.exact.dynamics import Dynamics
 from dharq_env.exact.evaluate import exact_metrics, metrics_of
 from dharq_env.exact.mdp import full_dynamics
 from dharq_env.link import Link
+from dharq_env.policies.adapters.adapt import adapt
 from dharq_env.policies.base import Policy
 from dharq_env.policies.baselines import DHarq
 from dharq_env.policies.table import TablePolicy
-from dharq_env.policies.tabulation import probe
 from dharq_env.protocol.actions import mask_table
 from dharq_env.protocol.observation import observations_of
 from dharq_env.scoring.markov import reference_metrics
@@ -119,7 +119,7 @@ def frontier(link: Link, *, tolerance: float = 0.01) -> list[FrontierPoint]:
 
 def _as_played(link: Link, points: list[FrontierPoint]) -> list[FrontierPoint]:
     """The figures of each point's own policy, which cannot tell apart histories that look alike."""
-    played = (replace(point, **vars(exact_metrics(probe(point.policy, link), link))) for point in points)
+    played = (replace(point, **vars(exact_metrics(adapt(point.policy, link), link))) for point in points)
     kept: list[FrontierPoint] = []
     for point in sorted(played, key=lambda point: (point.energy, point.per)):
         if not kept or point.per < kept[-1].per:

@@ -4,8 +4,8 @@ import functools
 
 import numpy as np
 
+from dharq_env.failure.conditional import error_given_snrs
 from dharq_env.failure.copies import Copies
-from dharq_env.failure.given import error_given_snrs
 from dharq_env.failure.quadrature import VALUES_AT_ONCE, Quadrature
 from dharq_env.link import Link
 from dharq_env.support.arrays import Floats

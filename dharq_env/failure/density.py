@@ -6,7 +6,7 @@ where the integrand does not oscillate, so nothing cancels however small the den
 
 import numpy as np
 
-from dharq_env.phy.fading import GainLaw
+from dharq_env.phy.fading import GainDistribution
 from dharq_env.support.arrays import Floats, Ints
 
 _ANGLE, _STEP, _NODES = np.pi / 8, 0.08, 74  # The trapezoid's error is about exp(−2π·angle/step).
@@ -17,7 +17,7 @@ _WEIGHT = _SLOPE * np.where(_NODE > 0, 1, 0.5) * _STEP / np.pi
 _LOG_UNDERFLOW = -740
 
 
-def sum_density(law: GainLaw, means: Floats, counts: Ints, snr: Floats) -> Floats:
+def sum_density(law: GainDistribution, means: Floats, counts: Ints, snr: Floats) -> Floats:
     """The density at each `snr` of the sum of `counts[i]` gains times `means[i]`."""
     scales, counts = (law.scale * means[counts > 0])[:, None], counts[counts > 0][:, None]
     shapes, sights = counts * law.shape, counts * law.line_of_sight

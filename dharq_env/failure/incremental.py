@@ -14,7 +14,7 @@ from dharq_env.failure.copies import Copies
 from dharq_env.failure.quadrature import SLACK_NATS, VALUES_AT_ONCE, Quadrature
 from dharq_env.link import Link
 from dharq_env.phy.decoding import dispersion, error_probability, information, needed
-from dharq_env.phy.fading import GainLaw
+from dharq_env.phy.fading import GainDistribution
 from dharq_env.protocol.exactness import NotExactError
 from dharq_env.support.arrays import Floats
 
@@ -30,7 +30,7 @@ class _Part(NamedTuple):
 
 
 class IncrementalFailure:
-    def __init__(self, link: Link, law: GainLaw, grid: Quadrature) -> None:
+    def __init__(self, link: Link, law: GainDistribution, grid: Quadrature) -> None:
         self._link, self._grid = link, grid
         share = min(float(needed(link, 0, link.window)) / link.window, link.data_symbols)
         self._first_step = max(np.sqrt(share), share / np.sqrt(law.steadiness), 1.0) / 3

@@ -7,12 +7,12 @@ import numpy as np
 
 from dharq_env.failure.branches import BranchFailure
 from dharq_env.failure.chase import ChaseFailure
+from dharq_env.failure.conditional import error_given_snrs as error_given_snrs
 from dharq_env.failure.copies import Copies
-from dharq_env.failure.given import error_given_snrs as error_given_snrs
 from dharq_env.failure.incremental import IncrementalFailure
 from dharq_env.failure.quadrature import Quadrature
 from dharq_env.link import Link
-from dharq_env.phy.fading import gain_law, linear
+from dharq_env.phy.fading import gain_distribution, linear
 from dharq_env.protocol.exactness import require_exact
 from dharq_env.support.arrays import Floats, Ints
 
@@ -22,7 +22,7 @@ class Failure:
 
     def __init__(self, link: Link) -> None:
         require_exact(link)
-        self._link, self._law = link, gain_law(link)
+        self._link, self._law = link, gain_distribution(link)
         self._means = linear(link.snr_db + np.array(link.power_levels_db))
         self._one = functools.cache(self._compute)
         if self._law is not None:

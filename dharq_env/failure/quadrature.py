@@ -11,7 +11,7 @@ from dharq_env.failure.density import sum_density
 from dharq_env.link import Link
 from dharq_env.phy.codes import Curves, code_curves
 from dharq_env.phy.decoding import needed
-from dharq_env.phy.fading import GainLaw, linear
+from dharq_env.phy.fading import GainDistribution, linear
 from dharq_env.support.arrays import Floats
 
 LARGEST_Q_ARGUMENT = 38  # Q underflows beyond it.
@@ -30,7 +30,7 @@ class Masses(NamedTuple):
 
 
 class Quadrature:
-    def __init__(self, link: Link, law: GainLaw, means: Floats) -> None:
+    def __init__(self, link: Link, law: GainDistribution, means: Floats) -> None:
         self._law, self._means = law, means
         curves = code_curves(link)
         self.snr, self._widths = _panels(link, law, means, curves) if curves else _trapezoid(link, law, means)
@@ -47,7 +47,7 @@ class Quadrature:
         return Masses(span, weights[span])
 
 
-def _trapezoid(link: Link, law: GainLaw, means: Floats) -> tuple[Floats, Floats]:
+def _trapezoid(link: Link, law: GainDistribution, means: Floats) -> tuple[Floats, Floats]:
     """The trapezoid rule, in a variable that is smooth for both the densities and the error probability."""
     log_step, root_symbols = _log_step(link, law), np.sqrt(link.slot_symbols / link.branches)
     fineness = root_symbols / 0.8
@@ -67,7 +67,7 @@ def _trapezoid(link: Link, law: GainLaw, means: Floats) -> tuple[Floats, Floats]
     return snr, snr / (1 / log_step + fineness * np.sqrt(snr / (snr + 2)))
 
 
-def _panels(link: Link, law: GainLaw, means: Floats, curves: Curves) -> tuple[Floats, Floats]:
+def _panels(link: Link, law: GainDistribution, means: Floats, curves: Curves) -> tuple[Floats, Floats]:
     """Gauss-Legendre in the log of the SNR, on panels that end at the curves' kinks."""
     both, width = (curves.front, curves.whole), 3 * _log_step(link, law)
     failing = linear(min(curve.snr_db_at(np.zeros(())) for curve in both))
@@ -92,12 +92,12 @@ def _panels(link: Link, law: GainLaw, means: Floats, curves: Curves) -> tuple[Fl
     return snr, snr * np.concatenate(weights)
 
 
-def _log_step(link: Link, law: GainLaw) -> float:
+def _log_step(link: Link, law: GainDistribution) -> float:
     """A step in the log of the SNR that resolves the narrowest density, that of a whole window of copies."""
     return 0.6 / np.sqrt(max(law.steadiness, 1) * link.window)
 
 
-def _log_range(link: Link, law: GainLaw, means: Floats, failing: float, sure: float) -> Floats:
+def _log_range(link: Link, law: GainDistribution, means: Floats, failing: float, sure: float) -> Floats:
     """Logs of the SNRs outside which a failure probability gains less than about 1e-13 of itself.
 
     Copies whose SNRs sum to `failing` mostly fail, and one at `sure` never does.

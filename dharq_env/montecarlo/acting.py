@@ -6,8 +6,8 @@ import threading
 import numpy as np
 
 from dharq_env.link import Link
+from dharq_env.policies.adapters.tabulation import AdaptedPolicy, action_weights, is_built_in
 from dharq_env.policies.base import Policy
-from dharq_env.policies.tabulation import Probed, action_weights, is_built_in
 from dharq_env.protocol.actions import action_count, checked_actions
 from dharq_env.protocol.observation import observation_names, show_readings, write_observations
 from dharq_env.protocol.records import make_rule
@@ -32,30 +32,30 @@ def cumulative(weights: Floats) -> Floats:
 class Actor:
     """A policy without memory, for links in any order. `nodes` are their states in its table, if any."""
 
-    def __init__(self, probed: Probed, link: Link) -> None:
-        self._probed, self._link, self._rules = probed, link, make_rule(link)
-        self._turn = contextlib.nullcontext() if runs_in_threads(probed.policy) else threading.Lock()
-        self.samples = not probed.deterministic
-        if (graph := probed.graph) is not None:
+    def __init__(self, adapted: AdaptedPolicy, link: Link) -> None:
+        self._adapted, self._link, self._rules = adapted, link, make_rule(link)
+        self._turn = contextlib.nullcontext() if runs_in_threads(adapted.policy) else threading.Lock()
+        self.samples = not adapted.deterministic
+        if (graph := adapted.graph) is not None:
             self.samples = bool((np.count_nonzero(graph.weights, axis=1) > 1).any())
             self._likeliest = graph.weights.argmax(axis=1)
 
     def actions(self, states: Records, nodes: Ints, readings: Floats | None) -> Ints:
-        if self._probed.graph is not None:
+        if self._adapted.graph is not None:
             return self._likeliest.take(nodes)
         shown = self.observations(states, readings)
         with self._turn:
-            return checked_actions(self._probed.policy.actions(shown), action_count(self._link), len(nodes))
+            return checked_actions(self._adapted.policy.actions(shown), action_count(self._link), len(nodes))
 
     def odds(self, states: Records, nodes: Ints, readings: Floats | None) -> Floats:
-        if self._probed.graph is not None:
-            return self._probed.graph.weights.take(nodes, axis=0)
+        if self._adapted.graph is not None:
+            return self._adapted.graph.weights.take(nodes, axis=0)
         shown = self.observations(states, readings)
         with self._turn:
-            return action_weights(self._probed.policy, shown, self._probed.deterministic)
+            return action_weights(self._adapted.policy, shown, self._adapted.deterministic)
 
     def follow(self, nodes: Ints, actions: Ints, acked: Floats) -> Ints:
-        if (graph := self._probed.graph) is None:
+        if (graph := self._adapted.graph) is None:
             return nodes
         return graph.successors.take(2 * (nodes * graph.successors.shape[1] + actions) + (acked > 0))
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import overload
 
-from dharq_env.exact.planner_policy import PlannedPolicy, _act
 from dharq_env.montecarlo.products import BLOCK, add_products
+from dharq_env.planner.policy import PlannedPolicy, _act
 from dharq_env.policies.base import Policy
 from dharq_env.policies.network import NetworkPolicy
 from dharq_env.support.arrays import Floats, Ints

@@ -4,7 +4,6 @@ import warnings
 from typing import Any
 
 from dharq_env.link import Link
-from dharq_env.montecarlo.counting import count
 from dharq_env.montecarlo.estimators import (
     COUNTING,
     DEFAULT_PACKET_CAPS,
@@ -16,10 +15,11 @@ from dharq_env.montecarlo.estimators import (
     SPLITTING_PRECISION,
     USE_SPLITTING,
 )
+from dharq_env.montecarlo.plain import count
 from dharq_env.montecarlo.results import Effort, SimulatedMetrics, is_rough
-from dharq_env.montecarlo.splitting import split
-from dharq_env.policies.adapters import as_policy
-from dharq_env.policies.tabulation import Probed, probe
+from dharq_env.montecarlo.splitting.estimator import split
+from dharq_env.policies.adapters.adapt import adapt
+from dharq_env.policies.adapters.tabulation import AdaptedPolicy
 from dharq_env.support.limits import SEED
 
 __all__ = ["DEFAULT_PACKETS", "PACKETS", "SimulatedMetrics", "estimate", "simulate"]
@@ -45,7 +45,7 @@ def simulate(
     `estimator="splitting"` measures losses that are too rare to count, for any policy without memory. Given
     neither `packets` nor `precision` it runs to ±10%, and its cap is 1e9 by default.
     """
-    policy, estimator = as_policy(policy, link), ESTIMATOR.check("estimator", estimator)
+    estimator = ESTIMATOR.check("estimator", estimator)
     if estimator == SPLITTING and packets is None and precision is None:
         precision = SPLITTING_PRECISION
     precision = None if precision is None else PRECISION.check("precision", precision)
@@ -53,9 +53,10 @@ def simulate(
     most = PACKETS.check("packets", default if packets is None else packets)
     seed = None if seed is None else SEED.check("seed", seed)
     effort = Effort(1 if precision else most, most, precision)
-    result = estimate(probe(policy, link, deterministic), link, effort, seed, progress, estimator)
+    adapted = adapt(policy, link, deterministic)
+    result = estimate(adapted, link, effort, seed, progress, estimator)
 
-    advice = f": {USE_SPLITTING}" if estimator == COUNTING and not policy.has_memory else ""
+    advice = f": {USE_SPLITTING}" if estimator == COUNTING and not adapted.policy.has_memory else ""
     if result.estimator == SPLITTING and not result.per:
         bound = f"all that is known is a PER below {result.per_interval[1]:.1e}"
         warnings.warn(f"splitting found no loss in {result.packets:,} packets: {bound}", stacklevel=2)
@@ -70,6 +71,6 @@ def simulate(
 
 
 def estimate(
-    probed: Probed, link: Link, effort: Effort, seed: int | None, progress: bool, estimator: str
+    adapted: AdaptedPolicy, link: Link, effort: Effort, seed: int | None, progress: bool, estimator: str
 ) -> SimulatedMetrics:
-    return (split if estimator == SPLITTING else count)(probed, link, effort, seed, progress)
+    return (split if estimator == SPLITTING else count)(adapted, link, effort, seed, progress)

@@ -14,7 +14,7 @@ from dharq_env.exact.dynamics import dynamics
 from dharq_env.link import FEEDBACK_ERRORS, SNR_DB, Link
 from dharq_env.phy.channel import mean_snrs
 from dharq_env.protocol.actions import IDLE, Kind, kinds_and_levels
-from dharq_env.protocol.exactness import obstacles
+from dharq_env.protocol.exactness import inexact_settings
 from dharq_env.protocol.graph import Graph
 from dharq_env.protocol.records import initial_states
 from dharq_env.support.arrays import Floats, Ints, Records
@@ -31,7 +31,7 @@ class Starts:
         self._sums = np.cumsum(odds[self._nodes])
         # A draw below one of these picks among the rarest starts, which may be slow to leave.
         self.bounds = _RUNG ** -np.arange(1 - int(np.log(self._sums[0]) / np.log(_RUNG)))
-        self.are_exact = graph is not None and set(obstacles(link)) <= {"snr_report"}
+        self.are_exact = graph is not None and set(inexact_settings(link)) <= {"snr_report"}
         # Answers this late never win credit back, so the long run has none. An outage leads there.
         self.need_outage = graph is None and link.feedback_delay >= link.period - 1
 

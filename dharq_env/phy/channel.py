@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dharq_env.link import Link, misreads
-from dharq_env.phy.fading import GainLaw, gain_law, linear
+from dharq_env.link import Link, has_feedback_errors
+from dharq_env.phy.fading import GainDistribution, gain_distribution, linear
 from dharq_env.support.arrays import Floats, Ints, Writable
 from dharq_env.support.compiled import kernel
 
@@ -36,7 +36,7 @@ class Channel(Writable):
         self, link: Link, means: Floats, links: int, rng: np.random.Generator, first_packet: int = 0
     ) -> None:
         self._link, self._means, self._links = link, means, links
-        self._law, self._fades = gain_law(link), links * link.branches
+        self._law, self._fades = gain_distribution(link), links * link.branches
         self._seed(rng)
         self._offsets = self._feedback.integers(len(means), size=links)
         self._slot = self._first_slot = first_packet * link.period
@@ -102,7 +102,7 @@ class Channel(Writable):
             gain=gain,
             snr=snr,
             threshold=self._decoding.standard_normal((slots // link.period, self._links)),
-            feedback_noise=self._feedback.random(gain.shape) if misreads(link) else gain,
+            feedback_noise=self._feedback.random(gain.shape) if has_feedback_errors(link) else gain,
         )
 
     def readings_db(self, slot: int | Ints) -> Floats:
@@ -127,7 +127,7 @@ class Channel(Writable):
             return self._correlated_gains(self._law, blocks)
         return self._law.draw(self._fading, (blocks, self._fades))
 
-    def _correlated_gains(self, law: GainLaw, blocks: int) -> Floats:
+    def _correlated_gains(self, law: GainDistribution, blocks: int) -> Floats:
         innovations = self._fading.standard_normal((blocks, *self._scatter.shape))
         direct = np.sqrt(2 * law.line_of_sight / law.shape)
         return _gauss_markov(self._scatter, innovations, self._link.correlation, direct) * (law.scale / 2)

@@ -14,7 +14,7 @@ from dharq_env.support.limits import Real
 
 
 @dataclass(frozen=True)
-class GainLaw:
+class GainDistribution:
     """A noncentral gamma law, which covers Rayleigh, Rician and Nakagami fading with any antenna count.
 
     Its Laplace transform is (1 + scale·s)^−shape · exp(−line_of_sight · scale·s / (1 + scale·s)).
@@ -41,14 +41,14 @@ class GainLaw:
         return rng.gamma(self.shape, self.scale, size)
 
 
-def gain_law(link: Link) -> GainLaw | None:
+def gain_distribution(link: Link) -> GainDistribution | None:
     """The link's law, with unit mean power at each antenna. None if the gain is constant."""
     if link.rician_k_db is not None:
         factor = linear(link.rician_k_db)
-        return GainLaw(link.antennas, 1 / (1 + factor), link.antennas * factor)
+        return GainDistribution(link.antennas, 1 / (1 + factor), link.antennas * factor)
     if link.nakagami_m is not None:
-        return GainLaw(link.antennas * link.nakagami_m, 1 / link.nakagami_m)
-    return GainLaw(link.antennas, 1.0) if link.fading == "rayleigh" else None
+        return GainDistribution(link.antennas * link.nakagami_m, 1 / link.nakagami_m)
+    return GainDistribution(link.antennas, 1.0) if link.fading == "rayleigh" else None
 
 
 def linear(decibels: Any) -> Any:

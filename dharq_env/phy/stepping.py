@@ -12,7 +12,7 @@ import numpy as np
 
 from dharq_env.link import Link
 from dharq_env.phy.channel import mean_snrs
-from dharq_env.phy.fading import GainLaw, gain_law
+from dharq_env.phy.fading import GainDistribution, gain_distribution
 from dharq_env.support.arrays import Floats, Ints
 
 Rng = np.random.Generator
@@ -34,7 +34,7 @@ class Fades:
 
 class Stepper:
     def __init__(self, link: Link) -> None:
-        self._link, self._law, self.means = link, gain_law(link), mean_snrs(link)
+        self._link, self._law, self.means = link, gain_distribution(link), mean_snrs(link)
         self.remembers = self._law is not None and bool(link.correlation or link.coherence_slots > 1)
 
     def tilts(self, least_gain: float) -> Floats:
@@ -42,7 +42,7 @@ class Stepper:
         tilts, law, branches = [0.0], self._law, self._link.branches
         while law is not None:
             scale, line_of_sight = _tilted(law, tilts[-1])
-            tilted = GainLaw(law.shape, scale, line_of_sight)
+            tilted = GainDistribution(law.shape, scale, line_of_sight)
             log_ratio = self.log_ratios(np.array(tilts[-1:]), np.full((1, branches), tilted.mean)).item()
             if tilted.mean <= least_gain or -log_ratio < _LEAST_LOG_ODDS:
                 break
@@ -161,7 +161,7 @@ class Stepper:
         return snrs if self._link.branches > 1 else snrs[:, 0]
 
 
-def _tilted(law: GainLaw, tilt: Any) -> tuple[Any, Any]:
+def _tilted(law: GainDistribution, tilt: Any) -> tuple[Any, Any]:
     """The scale and the line of sight of the tilted law."""
     shrink = 1 / (1 + law.scale * tilt)
     return law.scale * shrink, law.line_of_sight * shrink

@@ -7,7 +7,7 @@ class NotExactError(ValueError):
     """An exact answer is out of reach for this link or policy. `simulate` still applies."""
 
 
-def obstacles(link: Link) -> list[str]:
+def inexact_settings(link: Link) -> list[str]:
     """The settings that give the channel a memory, or the observation a view of it."""
     return [name for name in link.imperfections() if name not in FEEDBACK_ERRORS]
 
@@ -18,7 +18,7 @@ def with_values(link: Link, names: list[str]) -> str:
 
 def require_exact(link: Link) -> None:
     require_link(link)
-    if causes := obstacles(link):
+    if causes := inexact_settings(link):
         raise NotExactError(
             f"exact analysis needs a memoryless link without reports, and this one has "
             f"{with_values(link, causes)}: it can only be simulated, as simulate, compare and the sampled "

@@ -10,11 +10,11 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from dharq_env.envs.plan import Plan
+from dharq_env.envs.settings import EnvSettings
 from dharq_env.exact.mdp import full_dynamics
 from dharq_env.link import Link, require_link
-from dharq_env.montecarlo.grade import grade
-from dharq_env.policies.tabulation import probe
+from dharq_env.montecarlo.evaluation import evaluate_or_simulate
+from dharq_env.policies.adapters.adapt import adapt
 from dharq_env.protocol.exactness import NotExactError
 from dharq_env.sb3 import run_folder
 from dharq_env.sb3.models import anneal, env_keywords, export, new_model, saved_model
@@ -80,7 +80,7 @@ def _new_settings(link: Link, algo: str, seed: int, steps: int | None, snrs_db: 
     # Whatever the env would refuse is refused here, before any file is touched.
     reference_metrics(link)
     if snrs_db is not None:
-        snrs_db = Plan(env_keywords(link, snrs_db, "sampled")).snrs_db
+        snrs_db = EnvSettings(env_keywords(link, snrs_db, "sampled")).snrs_db
     try:
         full_dynamics(link)
         reward = "expected"
@@ -156,7 +156,9 @@ class _Checkpoints(BaseCallback):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # The curve is a rough guide, of a fixed size.
             link = self._settings.link
-            metrics = grade(probe(policy, link), link, _CURVE_PACKETS, _CURVE_SEED, progress=False)
+            metrics = evaluate_or_simulate(
+                adapt(policy, link), link, _CURVE_PACKETS, _CURVE_SEED, progress=False
+            )
         figures = {"per": metrics.per, "energy": metrics.energy, "score": metrics.score}
         self._curve.append(
             {"steps": self._saved_at, "seconds": round(time.monotonic() - self._started, 2), **figures}

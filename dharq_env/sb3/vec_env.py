@@ -8,8 +8,8 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
-from dharq_env.envs.plan import SETTINGS
 from dharq_env.envs.presets import preset_keywords
+from dharq_env.envs.settings import SETTINGS
 from dharq_env.envs.vector import LinkVectorEnv
 from dharq_env.support.arrays import Bools, Floats, Ints, Writable
 from dharq_env.support.extras import needs_extra

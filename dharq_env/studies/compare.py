@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from dharq_env.exact.optimum import best_score
-from dharq_env.link import Link, misreads, require_link
+from dharq_env.link import Link, has_feedback_errors, require_link
 from dharq_env.montecarlo.estimators import (
     COUNTING,
     DEFAULT_PACKETS,
@@ -17,15 +17,15 @@ from dharq_env.montecarlo.estimators import (
     SPLITTING_PRECISION,
     USE_SPLITTING,
 )
-from dharq_env.montecarlo.forgetful import require_no_memory
-from dharq_env.montecarlo.grade import grade, simulated
+from dharq_env.montecarlo.evaluation import evaluate_or_simulate, simulated
 from dharq_env.montecarlo.results import SimulatedMetrics, is_rough, relative_half_width
-from dharq_env.policies.adapters import as_policy, is_factory
-from dharq_env.policies.tabulation import Probed, probe
-from dharq_env.protocol.exactness import NotExactError, obstacles
+from dharq_env.montecarlo.splitting.memory_check import require_no_memory
+from dharq_env.policies.adapters.adapt import adapt, is_factory
+from dharq_env.policies.adapters.tabulation import AdaptedPolicy
+from dharq_env.protocol.exactness import NotExactError, inexact_settings
 from dharq_env.scoring.markov import reference_metrics
 from dharq_env.scoring.metrics import Metrics
-from dharq_env.studies.named import (
+from dharq_env.studies.policy_names import (
     MEMORYLESS_OPTIMAL,
     OPTIMAL,
     Policies,
@@ -84,7 +84,7 @@ def compare_on(
         made = _made_for(link, candidates, estimator)
         best = best_score(link) if OPTIMAL in made else None
         for name, policy in made.items():
-            metrics = grade(policy, link, packets, seed, progress, estimator)
+            metrics = evaluate_or_simulate(policy, link, packets, seed, progress, estimator)
             rows.append(row := metrics_row(name, link, metrics))
             if simulate and not isinstance(metrics, SimulatedMetrics):
                 check = simulated(policy, link, packets, seed, progress, estimator)
@@ -96,14 +96,14 @@ def compare_on(
         sources = {name: candidates[name] if is_factory(candidates[name]) else made[name] for name in made}
         needs = _required_snrs(sources, link, target_per, seed, progress)
         for row in rows:
-            row |= _sizing(needs.get(row["policy"]), needs.get("d-harq"), is_exact=not obstacles(link))
+            row |= _sizing(needs.get(row["policy"]), needs.get("d-harq"), is_exact=not inexact_settings(link))
     return rows
 
 
 def metrics_row(name: str, link: Link, metrics: Metrics) -> Row:
     method = "simulated" if isinstance(metrics, SimulatedMetrics) else "exact"
     row = {"policy": row_name(name, link), "snr_db": link.snr_db, "method": method, **vars(metrics)}
-    if method == "exact" and misreads(link):  # Programs read these keys on such links.
+    if method == "exact" and has_feedback_errors(link):  # Programs read these keys on such links.
         row |= {f"{key}_interval": (row[key], row[key]) for key in ("per", "score")} | {
             "packets": 0,
             "losses": 0,
@@ -135,11 +135,11 @@ def _gap(best: float, score: float) -> float:
     return 0.0 if math.isclose(best, score, rel_tol=1e-12, abs_tol=1e-13) else best - score
 
 
-def _made_for(link: Link, candidates: dict[str, Any], estimator: str) -> dict[str, Probed]:
+def _made_for(link: Link, candidates: dict[str, Any], estimator: str) -> dict[str, AdaptedPolicy]:
     made = {}
     for name, candidate in candidates.items():
         try:
-            made[name] = probe(as_policy(candidate, link), link)
+            made[name] = adapt(candidate, link)
             if estimator == SPLITTING:  # before any row is worked on
                 require_no_memory(made[name], link)
         except (TypeError, ValueError) as error:

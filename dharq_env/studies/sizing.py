@@ -11,11 +11,11 @@ import numpy as np
 from dharq_env.exact.evaluate import exact_metrics
 from dharq_env.link import SNR_DB, Link, require_link
 from dharq_env.montecarlo.results import Effort, SimulatedMetrics
-from dharq_env.montecarlo.splitting import split
-from dharq_env.policies.adapters import as_policy, is_factory
-from dharq_env.policies.tabulation import Probed, probe
-from dharq_env.protocol.exactness import NotExactError, obstacles
-from dharq_env.studies.crossing import UnreachableError, crossing
+from dharq_env.montecarlo.splitting.estimator import split
+from dharq_env.policies.adapters.adapt import adapt, is_factory
+from dharq_env.policies.adapters.tabulation import AdaptedPolicy
+from dharq_env.protocol.exactness import NotExactError, inexact_settings
+from dharq_env.studies.snr_search import UnreachableError, crossing
 from dharq_env.support.limits import SEED, Real
 
 __all__ = ["TARGET_PER", "RequiredSnr", "UnreachableError", "needed_snr", "require_one_snr", "required_snr"]
@@ -45,7 +45,7 @@ def required_snr(policy: Any, link: Link, per: float, *, seed: int = 0, progress
     """
     require_one_snr(link)
     target, seed = TARGET_PER.check("per", per), SEED.check("seed", seed)
-    source = policy if is_factory(policy) else probe(as_policy(policy, link), link)
+    source = policy if is_factory(policy) else adapt(policy, link)
     return needed_snr(source, link, target, seed, progress)
 
 
@@ -58,13 +58,13 @@ def require_one_snr(link: Link) -> None:
 
 
 def needed_snr(
-    policy: Probed | Callable[[Link], Any], link: Link, target: float, seed: int, progress: bool
+    policy: AdaptedPolicy | Callable[[Link], Any], link: Link, target: float, seed: int, progress: bool
 ) -> RequiredSnr:
-    def at(snr_db: float) -> tuple[Probed, Link]:
+    def at(snr_db: float) -> tuple[AdaptedPolicy, Link]:
         there = dataclasses.replace(link, snr_db=snr_db)
-        if not isinstance(policy, Probed):
-            return probe(as_policy(policy, there), there), there
-        return probe(policy.policy, there) if link.observe_snr else policy, there
+        if not isinstance(policy, AdaptedPolicy):
+            return adapt(policy, there), there
+        return adapt(policy.policy, there) if link.observe_snr else policy, there
 
     runs = itertools.count()
 
@@ -72,7 +72,7 @@ def needed_snr(
         own_seed = int(np.random.default_rng([seed, next(runs)]).integers(2**63))
         return split(*at(snr_db), Effort(1, _MOST_PACKETS, precision), own_seed, progress)
 
-    if obstacles(link):
+    if inexact_settings(link):
         snr_db, low, high = crossing(measure, target)
     else:
         snr_db = low = high = _exact_crossing(lambda snr_db: exact_metrics(*at(snr_db)).per, target)

@@ -12,7 +12,7 @@ from dharq_env.envs.rendering.picture import picture
 from dharq_env.envs.rendering.timeline import Timeline
 from dharq_env.envs.single import LinkEnv
 from dharq_env.link import Link
-from dharq_env.policies.adapters import as_policy
+from dharq_env.policies.adapters.adapt import as_policy
 from dharq_env.support.files import write_atomically
 
 Frame = dict[str, Timeline]

@@ -13,8 +13,8 @@ _INLINED_SOURCES = (
     "phy/*.py",
     "protocol/*.py",
     "scoring/reward.py",
-    "exact/planner_policy.py",
-    "montecarlo/*.py",
+    "planner/policy.py",
+    "montecarlo/**/*.py",
 )
 
 

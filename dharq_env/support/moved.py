@@ -18,6 +18,9 @@ _MOVED = {
     "analysis.optimum": "exact.optimum",
     "analysis.simulate": "montecarlo.simulate",
     "analysis.sizing": "studies.sizing",
+    "exact.planner": "planner.solve",
+    "exact.planner_policy": "planner.policy",
+    "studies.named": "studies.policy_names",
     "studies.sweep": "studies.sweeps.sweep",
     "studies.sweep_folder": "studies.sweeps.folder",
     "support.traces": "readers.traces",
@@ -31,7 +34,7 @@ class _OldNames(MetaPathFinder, Loader):
 
     def exec_module(self, module: ModuleType) -> None:
         home = vars(importlib.import_module(_HOMES[module.__name__]))
-        vars(module).update({name: value for name, value in home.items() if not name.startswith("_")})
+        vars(module).update({name: value for name, value in home.items() if not name.startswith("__")})
 
 
 def keep_old_names() -> None:

@@ -10,7 +10,7 @@ from scipy import integrate, special, stats
 
 import dharq_env as dh
 from dharq_env.failure.density import sum_density
-from dharq_env.phy.fading import GainLaw
+from dharq_env.phy.fading import GainDistribution
 
 
 def average(function, density, top):
@@ -53,7 +53,7 @@ def test_the_density_of_mixed_powers_matches_partial_fractions(snr):
         rates = [1 / mpmath.mpf(mean) for mean in means]
         terms = (a * mpmath.exp(-a * snr) * mpmath.fprod(b / (b - a) for b in rates if b != a) for a in rates)
         expected = float(mpmath.fsum(terms))
-    assert sum_density(GainLaw(1, 1), np.array(means), np.ones(4, int), np.array([snr]))[0] == close(
+    assert sum_density(GainDistribution(1, 1), np.array(means), np.ones(4, int), np.array([snr]))[0] == close(
         expected, 1e-10
     )
 

@@ -8,7 +8,7 @@ from plain_model import error_probability
 from scipy import integrate, stats
 
 import dharq_env as dh
-from dharq_env.montecarlo import splitting
+from dharq_env.montecarlo.splitting import estimator as splitting
 
 slow = pytest.mark.slow
 pytestmark = pytest.mark.filterwarnings("error")

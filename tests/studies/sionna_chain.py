@@ -6,7 +6,7 @@ from sionna.phy.channel import AWGN
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.mapping import BinarySource, Demapper, Mapper
 
-from dharq_env.studies.measure_code_ldpc import LdpcChain
+from dharq_env.studies.codes.ldpc import LdpcChain
 
 
 def errors_in_sionna(bits, symbols, graph, snr, blocks):

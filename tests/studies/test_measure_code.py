@@ -11,9 +11,9 @@ from scipy import special
 
 import dharq_env as dh
 from dharq_env.phy.codes import code_curves
-from dharq_env.studies.measure_code import base_graph
+from dharq_env.studies.codes.measure import base_graph
 
-CHAIN = "dharq_env.studies.measure_code_ldpc"
+CHAIN = "dharq_env.studies.codes.ldpc"
 MEASURE = "measure-code --errors 300 --blocks 4000"
 
 

@@ -10,7 +10,7 @@ from scipy.special import expit
 
 import dharq_env as dh
 from dharq_env.montecarlo.results import SimulatedMetrics
-from dharq_env.studies.crossing import crossing
+from dharq_env.studies.snr_search import crossing
 
 CURVES = {
     "straight": (lambda snr_db: expit(-0.7 * snr_db), 1e-9),

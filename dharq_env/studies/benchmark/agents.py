@@ -11,7 +11,7 @@ from typing import Any
 from dharq_env.envs.presets import preset, preset_snrs
 from dharq_env.link import Link
 from dharq_env.sb3.recipes import ALGO, STEPS
-from dharq_env.studies.named import BUILT_IN, SPECIALISTS, load_policy, split_name
+from dharq_env.studies.policy_names import BUILT_IN, SPECIALISTS, load_policy, split_name
 
 Agent = Callable[[str, dict[str, Any], int], Any]
 STOCK_PPO = "sb3-ppo"

@@ -11,12 +11,12 @@ from dharq_env.studies.benchmark.agents import Agent, Fixed, Learner, mark, name
 from dharq_env.studies.benchmark.results import Benchmark
 from dharq_env.studies.benchmark.tasks import TASKS_VERSION, checked_tasks
 from dharq_env.studies.benchmark.trials import Trial
+from dharq_env.studies.jobs.job import pass_on
+from dharq_env.studies.jobs.packing import pack
+from dharq_env.studies.jobs.workers import Workers
 from dharq_env.studies.sweeps import folder as store
 from dharq_env.studies.sweeps.grid import check_size
-from dharq_env.studies.sweeps.jobs import pass_on
-from dharq_env.studies.sweeps.packing import pack
 from dharq_env.studies.sweeps.sweep import checked_seeds
-from dharq_env.studies.sweeps.workers import Workers
 from dharq_env.support.files import PathLike, is_unused, read_manifest, reading, write_manifest
 
 KIND, FORMAT_VERSION, MANIFEST = "dharq-env benchmark", 1, "benchmark.json"

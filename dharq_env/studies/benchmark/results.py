@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dharq_env.studies.compare import Row
-from dharq_env.studies.named import PLANNER
+from dharq_env.studies.policy_names import PLANNER
 from dharq_env.studies.sweeps.summary import median_interval, warnings_of
 from dharq_env.support.text import aligned
 

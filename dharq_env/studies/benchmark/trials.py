@@ -10,20 +10,19 @@ from typing import Any
 import numpy as np
 
 from dharq_env.exact.optimum import best_score
-from dharq_env.exact.planner import planned_policy
 from dharq_env.link import Link
-from dharq_env.montecarlo.grade import grade
-from dharq_env.policies.adapters import as_policy
-from dharq_env.policies.tabulation import probe
-from dharq_env.protocol.exactness import obstacles
+from dharq_env.montecarlo.evaluation import evaluate_or_simulate
+from dharq_env.planner.solve import planned_policy
+from dharq_env.policies.adapters.adapt import adapt, as_policy
+from dharq_env.protocol.exactness import inexact_settings
 from dharq_env.sb3.run_folder import Run
 from dharq_env.scoring.metrics import Metrics
 from dharq_env.studies.benchmark.agents import Agent, Learner
 from dharq_env.studies.benchmark.tasks import TASKS
 from dharq_env.studies.compare import Row
-from dharq_env.studies.named import PLANNER
-from dharq_env.studies.sweeps.jobs import Result
-from dharq_env.studies.sweeps.packing import unpack
+from dharq_env.studies.jobs.job import Result
+from dharq_env.studies.jobs.packing import unpack
+from dharq_env.studies.policy_names import PLANNER
 
 OPTIMUM = "optimum"
 _CHANNEL_SEED = 2**63 + 1  # No agent trains with it, and no learning curve uses it.
@@ -66,7 +65,7 @@ class Trial:
             policy = as_policy(learned, link)
         except (TypeError, ValueError) as error:
             raise TypeError(f"agent {self.name} returned no policy for this task: {error}") from error
-        metrics = grade(probe(policy, link), link, self.packets, _CHANNEL_SEED, progress=False)
+        metrics = evaluate_or_simulate(adapt(policy, link), link, self.packets, _CHANNEL_SEED, progress=False)
         gap_to, best, (best_low, best_high) = _best(link, self.packets)
         low, high = _interval(metrics)
         gap = 0.0 if abs(best - metrics.score) < _ROUNDING else best - metrics.score
@@ -87,10 +86,12 @@ def _interval(metrics: Metrics) -> tuple[float, float]:
 @functools.lru_cache(maxsize=32)
 def _best(link: Link, packets: int) -> tuple[str, float, tuple[float, float]]:
     """What the gap is measured from, with its score and that score's interval."""
-    if not obstacles(link):
+    if not inexact_settings(link):
         best = best_score(link)
         return OPTIMUM, best, (best, best)
-    metrics = grade(probe(planned_policy(link), link), link, packets, _CHANNEL_SEED, progress=False)
+    metrics = evaluate_or_simulate(
+        adapt(planned_policy(link), link), link, packets, _CHANNEL_SEED, progress=False
+    )
     return PLANNER, metrics.score, _interval(metrics)
 
 

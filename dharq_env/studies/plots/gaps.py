@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 
 from dharq_env.studies.benchmark.results import Benchmark
 from dharq_env.studies.compare import Row
-from dharq_env.studies.named import PLANNER
 from dharq_env.studies.plots.style import Style, legend, panels, save, styles
+from dharq_env.studies.policy_names import PLANNER
 
 _LINEAR_UP_TO = 0.01
 _AS_GOOD_AS_D_HARQ: Style = {"color": "#999999", "linewidth": 1, "linestyle": (0, (2, 1))}

@@ -11,8 +11,8 @@ from matplotlib.ticker import MaxNLocator
 
 from dharq_env.sb3.run_folder import PICTURE, Run
 from dharq_env.studies.compare import Row
-from dharq_env.studies.named import MEMORYLESS_OPTIMAL, OPTIMAL
 from dharq_env.studies.plots.style import Style, label, legend, panels, save, style, styles
+from dharq_env.studies.policy_names import MEMORYLESS_OPTIMAL, OPTIMAL
 from dharq_env.studies.sweeps.folder import Sweep, key_of
 
 _MOST_PANELS = 12

@@ -10,7 +10,7 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dharq_env.studies.named import MEMORYLESS_OPTIMAL, OPTIMAL, PLANNER, STOP_AND_WAIT
+from dharq_env.studies.policy_names import MEMORYLESS_OPTIMAL, OPTIMAL, PLANNER, STOP_AND_WAIT
 from dharq_env.support.files import write_atomically
 
 Style = dict[str, Any]

@@ -16,9 +16,9 @@ import numpy as np
 
 from dharq_env.envs.vector import LinkVectorEnv
 from dharq_env.link import SNR_DB, TRACE_OPTIONS, Link
+from dharq_env.policies.adapters.functions import FunctionPolicy
+from dharq_env.policies.adapters.tabulation import AdaptedPolicy
 from dharq_env.policies.base import Policy
-from dharq_env.policies.functions import FunctionPolicy
-from dharq_env.policies.tabulation import Probed
 from dharq_env.protocol.actions import action_count, checked_actions
 from dharq_env.protocol.observation import observations_of
 from dharq_env.support.arrays import Ints
@@ -28,13 +28,13 @@ _EPISODES, _SLOTS, _LONG_SLOTS = 32, 128, 2048
 _STANDARD_ERRORS = 6
 
 
-def behaviour(probed: Probed, link: Link, fresh: Callable[[], Policy]) -> Behaviour:
+def behaviour(adapted: AdaptedPolicy, link: Link, fresh: Callable[[], Policy]) -> Behaviour:
     """A digest of the policy's table, or else of the seeded episodes that a `fresh` copy plays.
 
     If two copies play differently there is no digest, and the `shares` of its actions identify it.
     """
-    if probed.graph is not None:
-        rows = np.column_stack([observations_of(link, probed.graph.known), probed.graph.weights.argmax(1)])
+    if adapted.graph is not None:
+        rows = np.column_stack([observations_of(link, adapted.graph.known), adapted.graph.weights.argmax(1)])
         return {"digest": _digest(np.unique(rows, axis=0).astype("<f4").tobytes())}
     first, second = (_play(fresh, link) for _ in range(2))
     return first if first == second else first | {"digest": None}

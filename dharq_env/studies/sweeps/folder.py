@@ -15,9 +15,9 @@ from typing import Any, TypeVar
 from dharq_env.link import Link
 from dharq_env.montecarlo.estimators import COUNTING
 from dharq_env.studies.compare import Row
-from dharq_env.studies.sweeps.jobs import Job, Result
+from dharq_env.studies.jobs.job import Job, Result
+from dharq_env.studies.jobs.workers import Workers
 from dharq_env.studies.sweeps.summary import summarise
-from dharq_env.studies.sweeps.workers import Workers
 from dharq_env.support.files import (
     PathLike,
     csv_text,

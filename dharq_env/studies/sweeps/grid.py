@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from dharq_env.link import APPLIED_ONCE, LAW_PARAMETERS, Link, without_unused
+from dharq_env.link import APPLIED_ONCE, FADING_PARAMETERS, Link, without_unused
 
 MAX_POINTS = 100_000
 _SEQUENCE_FIELDS = ("power_levels_db", "snr_trace")
@@ -73,7 +73,7 @@ class Grid:
 def make_grid(fixed: dict[str, Any], axes: dict[str, list[Any]]) -> Grid:
     """A checked link for each distinct combination. Where `fading` varies, each law takes its parameter."""
     laws = axes.get("fading", [])
-    always = [name for law, name in LAW_PARAMETERS.items() if law not in laws]
+    always = [name for law, name in FADING_PARAMETERS.items() if law not in laws]
     links: dict[str, tuple[Link, dict[str, Any]]] = {}
     for values in itertools.product(*axes.values()):
         point = dict(zip(axes, values, strict=True))

@@ -12,17 +12,17 @@ from pathlib import Path
 from typing import Any
 
 from dharq_env.link import Link
-from dharq_env.montecarlo.grade import grade
-from dharq_env.policies.adapters import as_policy
+from dharq_env.montecarlo.evaluation import evaluate_or_simulate
+from dharq_env.policies.adapters.adapt import adapt, as_policy
+from dharq_env.policies.adapters.tabulation import AdaptedPolicy
 from dharq_env.policies.base import Policy
-from dharq_env.policies.tabulation import Probed, probe
 from dharq_env.protocol.exactness import NotExactError
 from dharq_env.studies.compare import Row, metrics_row
-from dharq_env.studies.named import BUILT_IN, SPECIALISTS
+from dharq_env.studies.jobs.job import Result
+from dharq_env.studies.jobs.packing import pack, unpack
+from dharq_env.studies.policy_names import BUILT_IN, SPECIALISTS
 from dharq_env.studies.sweeps.behaviour import Behaviour, acts_alike, behaviour
-from dharq_env.studies.sweeps.jobs import Result
-from dharq_env.studies.sweeps.packing import pack, unpack
-from dharq_env.studies.sweeps.plan import Entry
+from dharq_env.studies.sweeps.entries import Entry
 
 _CHECK_PACKETS = 20_000
 
@@ -52,11 +52,11 @@ class Point:
 
     def run(self) -> Result:
         if self.entry.packed_policy is not None:
-            probed, acts = self.users_policy()
-            return Result(self.figures(probed, self.method.packets), behaviour=acts)
+            adapted, acts = self.users_policy()
+            return Result(self.figures(adapted, self.method.packets), behaviour=acts)
         if self.entry.training_seed is not None:
             policy, run = self._train(self.entry.training_seed)
-            return Result(self.figures(probe(policy, self.link), self.method.packets), run)
+            return Result(self.figures(adapt(policy, self.link), self.method.packets), run)
         try:
             policy = as_policy((BUILT_IN | SPECIALISTS)[self.entry.name], self.link)
         except NotExactError as error:
@@ -64,18 +64,20 @@ class Point:
                 raise
             warnings.warn(f"there is no {self.entry.name} row: {error}", stacklevel=1)
             return Result({}, left_out=True)
-        return Result(self.figures(probe(policy, self.link), self.method.packets))
+        return Result(self.figures(adapt(policy, self.link), self.method.packets))
 
-    def figures(self, probed: Probed, packets: int) -> Row:
-        metrics = grade(probed, self.link, packets, self.method.seed, False, self.method.estimator)
+    def figures(self, adapted: AdaptedPolicy, packets: int) -> Row:
+        metrics = evaluate_or_simulate(
+            adapted, self.link, packets, self.method.seed, False, self.method.estimator
+        )
         return metrics_row(self.entry.name, self.link, metrics)
 
-    def users_policy(self) -> tuple[Probed, Behaviour | None]:
+    def users_policy(self) -> tuple[AdaptedPolicy, Behaviour | None]:
         assert self.entry.packed_policy is not None
         policy = as_policy(unpack(self.entry.packed_policy), self.link)
         fresh = self._copier(policy, self.entry.packed_policy) if self.method.identifies else None
-        probed = probe(policy, self.link)
-        return probed, behaviour(probed, self.link, fresh) if fresh else None
+        adapted = adapt(policy, self.link)
+        return adapted, behaviour(adapted, self.link, fresh) if fresh else None
 
     def _copier(self, policy: Policy, source: bytes) -> Callable[[], Policy]:
         """Gives the policy as it is now, before any call. Its factory runs again only if it must."""
@@ -109,11 +111,11 @@ class Check:
         return self.point.labels
 
     def run(self) -> Result:
-        probed, acts = self.point.users_policy()
+        adapted, acts = self.point.users_policy()
         assert acts is not None
         if self.stored is not None:
             return Result({"same": acts_alike(self.stored, acts)})
-        again = self.point.figures(probed, min(self.point.method.packets, _CHECK_PACKETS))
+        again = self.point.figures(adapted, min(self.point.method.packets, _CHECK_PACKETS))
         return Result(
             {"same": _agree(self.row, again), "roughly": self.row["method"] != "exact"}, behaviour=acts
         )

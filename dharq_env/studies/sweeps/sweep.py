@@ -11,15 +11,15 @@ from typing import Any
 from dharq_env.montecarlo.estimators import COUNTING, DEFAULT_PACKETS, ESTIMATOR, PACKETS
 from dharq_env.sb3.recipes import ALGO, STEPS, TRAINING_SEED
 from dharq_env.studies.compare import Row, warn_of_few_losses
-from dharq_env.studies.named import Policies, named_policies
+from dharq_env.studies.jobs.job import Result, pass_on
+from dharq_env.studies.jobs.packing import pack
+from dharq_env.studies.jobs.workers import Workers
+from dharq_env.studies.policy_names import Policies, named_policies
 from dharq_env.studies.sweeps import folder as store
+from dharq_env.studies.sweeps.entries import STANDARD, Entry, extra_entries, indexed_entries, is_built_in
 from dharq_env.studies.sweeps.folder import Sweep, load_sweep
 from dharq_env.studies.sweeps.grid import MAX_POINTS, Grid, check_size, make_grid, split_axes
-from dharq_env.studies.sweeps.jobs import Result, pass_on
-from dharq_env.studies.sweeps.packing import pack
-from dharq_env.studies.sweeps.plan import STANDARD, Entry, extra_entries, indexed_entries, is_built_in
 from dharq_env.studies.sweeps.points import Check, Method, Point
-from dharq_env.studies.sweeps.workers import Workers
 from dharq_env.support.files import PathLike
 from dharq_env.support.limits import SEED, Whole
 

@@ -1,0 +1,65 @@
+"""The flags that several commands share."""
+
+import dataclasses
+from typing import Any
+
+from dharq_env.envs.presets import PRESETS
+from dharq_env.link import Link
+from dharq_env.montecarlo.estimators import COUNTING, ESTIMATOR, SPLITTING_PRECISION
+from dharq_env.support.limits import Flag, read_number
+
+_POLICY = "a built-in name, a run folder or module:function, with NAME= in front to rename it"
+
+
+def add_number(command: Any, flag: str, meaning: str, default: Any = None) -> None:
+    shown = "" if default is None else f" (default {default:,})"
+    command.add_argument(flag, type=read_number, default=default, metavar="N", help=meaning + shown)
+
+
+def add_policies(command: Any, meaning: str) -> None:
+    command.add_argument("--policy", nargs="+", action="extend", default=[], help=f"{meaning}: {_POLICY}")
+
+
+def add_table_flags(command: Any, seed_meaning: str) -> None:
+    add_number(command, "--packets", "packets for each simulated figure", 1_000_000)
+    add_number(command, "--seed", seed_meaning, 0)
+    formats = command.add_mutually_exclusive_group()
+    formats.add_argument("--json", action="store_true", help="print only a JSON list, one object a row")
+    formats.add_argument("--csv", action="store_true", help="print only CSV")
+
+
+def add_link_flags(command: Any) -> None:
+    group = command.add_argument_group("link")
+    group.add_argument(
+        "--env", metavar="ID", help=f"the preset that the flags override: {', '.join(PRESETS)}"
+    )
+    for field in dataclasses.fields(Link):
+        flag, limit = "--" + field.name.replace("_", "-"), field.metadata["limit"]
+        default = "" if field.default is None else f" (default {field.default})"
+        meaning = f"{field.metadata['meaning']}: {limit}{default}"
+        count = "*" if isinstance(limit, Flag) else "+"
+        group.add_argument(flag, nargs=count, action="append", metavar="X", help=meaning)
+        if isinstance(limit, Flag):
+            group.add_argument(f"--no-{flag[2:]}", dest=field.name, action="append_const", const=["false"])
+
+
+def add_estimator(command: Any) -> None:
+    command.add_argument(
+        "--estimator",
+        default=COUNTING,
+        metavar="NAME",
+        help=f"for simulated figures: {ESTIMATOR}, which measures rare losses to "
+        f"within {SPLITTING_PRECISION:.0%}% (default {COUNTING})",
+    )
+
+
+def add_work_flags(command: Any, parent: str) -> None:
+    command.add_argument(
+        "--seeds", nargs="+", metavar="N", help="training seeds, as a list or a range (default 0:4)"
+    )
+    command.add_argument(
+        "--out", metavar="FOLDER", help=f"resumed if it exists (default: a new one under {parent}/)"
+    )
+    where = command.add_mutually_exclusive_group()
+    add_number(where, "--jobs", "local processes (default: one a core)")
+    where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")

@@ -1,0 +1,60 @@
+"""Which plan each link of a batch follows."""
+
+import itertools
+import pickle
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from dharq_env.envs.settings import EnvSettings
+from dharq_env.envs.task import Task
+from dharq_env.support.arrays import Ints
+
+
+class BatchSettings:
+    def __init__(self, plan: EnvSettings, links: int) -> None:
+        self.plans = [plan] * links
+
+    def change(self, changes: Mapping[int, Any]) -> None:
+        """Changes for some links, by index. If one is refused, no link changes."""
+        made: dict[
+            tuple[EnvSettings, bytes], EnvSettings
+        ] = {}  # Links that stay alike share a plan, and so a kernel call.
+        plans = self.plans.copy()
+        distinct = {id(options): options for options in changes.values()}
+        keys = {place: pickle.dumps(options) for place, options in distinct.items()}
+        for index, options in changes.items():
+            if (key := (plans[index], keys[id(options)])) not in made:
+                made[key] = plans[index].with_options(options)
+            plans[index] = made[key]
+        self.plans = plans
+
+    def deal(self, episode: int) -> list[tuple[Task, slice]]:
+        """The tasks of an episode, each with the neighbouring links that have it."""
+        spans, first = [], 0
+        for task, same in itertools.groupby(self._shares(episode), key=lambda share: share[0]):
+            spans.append((task, slice(first, first := first + sum(links for _, links in same))))
+        return spans
+
+    def _shares(self, episode: int) -> Iterator[tuple[Task, int]]:
+        runs = [(plan, len(list(same))) for plan, same in itertools.groupby(self.plans)]
+        totals: Counter[Any] = Counter()
+        for plan, links in runs:
+            totals[plan.snrs_db] += links
+        # Links with the same SNRs share one deal, whatever else sets them apart.
+        places = {snrs: _places(links, len(snrs or [0]), episode) for snrs, links in totals.items()}
+        for plan, links in runs:
+            own, places[plan.snrs_db] = np.split(places[plan.snrs_db], [links])
+            yield from (
+                (task, int(count)) for task, count in zip(plan.tasks, np.bincount(own), strict=False) if count
+            )
+
+
+def _places(links: int, tasks: int, episode: int) -> Ints:
+    """Each link's task. Spare links go to the tasks in turn, so all get the same share in the long run."""
+    each, spare = divmod(links, tasks)
+    return np.repeat(
+        np.arange(tasks), [each + ((task - episode * spare) % tasks < spare) for task in range(tasks)]
+    )

@@ -1,0 +1,237 @@
+"""Monte Carlo lanes: independent episodes that are warmed up and then counted.
+
+A lane's draws depend on its seed alone, so each way of running it meets the same channel.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dharq_env.link import Link
+from dharq_env.montecarlo.acting import cumulative, shows_readings
+from dharq_env.montecarlo.compiled_policies import act, compiled_form
+from dharq_env.phy.channel import Channel, mean_snrs
+from dharq_env.policies.adapters.functions import FunctionPolicy
+from dharq_env.policies.adapters.tabulation import AdaptedPolicy, action_weights
+from dharq_env.protocol.actions import action_count, checked_actions
+from dharq_env.protocol.observation import (
+    observation_names,
+    show_readings,
+    write_observation,
+    write_observations,
+)
+from dharq_env.protocol.records import initial_states, make_rule
+from dharq_env.protocol.slot import ACK, Outcome, run_slot
+from dharq_env.support.arrays import Floats, Ints, Records
+from dharq_env.support.compiled import inlined, kernel, specialised
+from dharq_env.support.threads import Job, Report, core_count, run_jobs
+
+# Columns of a tally. UNSETTLED is 1 if counting began in a transient state. WEIGHT sums that of splitting's
+# clones over the slots. DECODES go on, by latency.
+LOST, SENT, ENERGY, UNSETTLED, WEIGHT, DECODES = range(6)
+_TABLE_SLOTS, _COMPILED_SLOTS, _CALLED_SLOTS = 16_384, 8192, 512  # drawn at once
+_COMPILED_LANES = 8  # in a job
+
+
+@dataclass(frozen=True)
+class Lane:
+    seed: np.random.SeedSequence
+    warm_up: int  # packets
+    packets: int
+
+
+class _Source:
+    """One lane's draws. Each array has one column."""
+
+    def __init__(self, link: Link, means: Floats, lane: Lane, samples: bool) -> None:
+        self._rng, self._samples = np.random.default_rng(lane.seed), samples
+        # Lanes start anywhere in a coherence block and in a reading of the trace, as a long run's packets do.
+        phase = int(self._rng.integers(link.coherence_slots * link.slots_per_sample))
+        self.channel = Channel(link, means, 1, self._rng, phase)
+
+    def draw(self, packets: int) -> tuple[Floats, ...]:
+        """SNRs, thresholds, feedback noise, and dice, which mean nothing unless the policy samples."""
+        gain, *drawn = self.channel.draw(packets)
+        return *drawn, self._rng.random(gain.shape) if self._samples else gain
+
+
+class Runner:
+    """Runs lanes of one policy: as a table if it has one, and otherwise by calling it in each slot."""
+
+    def __init__(self, adapted: AdaptedPolicy, link: Link) -> None:
+        self._adapted, self._link = adapted, link
+        self._rules, self._means = make_rule(link), mean_snrs(link)
+        runs_compiled = adapted.graph is None and adapted.deterministic and not shows_readings(link)
+        self._form = compiled_form(adapted.policy) if runs_compiled else None
+        # A plain function may keep a memory of one link, so it must see one lane at a time.
+        self.calls_batches = not (adapted.graph or self._form or isinstance(adapted.policy, FunctionPolicy))
+        if (graph := adapted.graph) is not None:
+            self._samples, self._transient = bool((graph.weights.max(axis=1) < 1).any()), graph.transient()
+            self._table = graph.weights.argmax(axis=1), cumulative(graph.weights), graph.successors
+
+    def run(self, lanes: Sequence[Lane], report: Report) -> Floats:
+        """A tally for each lane."""
+        if self._adapted.graph is not None:
+            return np.array(run_jobs([*map(self._follow_table, lanes)], core_count(), report))
+        threads, size = 1, len(lanes) if self.calls_batches else 1
+        if self._form is not None:
+            threads, size = core_count(), _COMPILED_LANES
+        jobs = [self._call_policy(lanes[first : first + size]) for first in range(0, len(lanes), size)]
+        return np.vstack(run_jobs(jobs, threads, report))
+
+    def _stretches(self, packets: int, slots_at_once: int) -> Iterator[int]:
+        at_once = slots_at_once // self._link.period
+        return (min(at_once, packets - done) for done in range(0, packets, at_once))
+
+    def _follow_table(self, lane: Lane) -> Job[Floats]:
+        link, node, done = self._link, 0, 0
+        source, states = _Source(link, self._means, lane, self._samples), initial_states(link, 1)
+        for packets in (lane.warm_up, lane.packets):  # The first tally is dropped.
+            tally = np.zeros(DECODES + link.window)
+            tally[UNSETTLED] = self._transient[node]
+            for stretch in self._stretches(packets, _TABLE_SLOTS):
+                drawn = source.draw(stretch)
+                node = _step_table(self._rules, states, tally, node, *self._table, self._samples, *drawn)
+                done += stretch
+                yield done / (lane.warm_up + lane.packets)
+        return tally
+
+    def _call_policy(self, lanes: Sequence[Lane]) -> Job[Floats]:
+        link, policy, deterministic = self._link, self._adapted.policy, self._adapted.deterministic
+        states, tallies = initial_states(link, len(lanes)), np.zeros((len(lanes), DECODES + link.window))
+        counted = link.period * np.array([(lane.warm_up, lane.warm_up + lane.packets) for lane in lanes])
+        shown = np.zeros((len(lanes), len(observation_names(link))), np.float32)
+        write_observations(self._rules, states, shown)
+        policy.reset()
+        slot, last, step, count = 0, int(counted.max()), None, action_count(link)
+        sources = [_Source(link, self._means, lane, not deterministic) for lane in lanes]
+        for stretch in self._stretches(
+            last // link.period, _CALLED_SLOTS if self._form is None else _COMPILED_SLOTS
+        ):
+            columns = zip(*(source.draw(stretch) for source in sources), strict=True)
+            # The kernel is compiled for one layout, and NumPy would choose another for a short stretch.
+            snr, threshold, noise, dice = (np.ascontiguousarray(np.hstack(each)) for each in columns)
+            yield slot / last
+            if self._form is not None:
+                _step_compiled(
+                    self._rules, states, tallies, counted, slot, self._form, snr, threshold, noise, shown
+                )
+                slot += len(snr)
+                continue
+            readings = None
+            if shows_readings(link):
+                slots: Any = slot + np.arange(len(snr))[:, None]
+                readings = np.hstack([source.channel.readings_db(slots) for source in sources])
+            for row in range(len(snr)):
+                if readings is not None:
+                    show_readings(shown, readings[row])
+                if deterministic:
+                    actions = checked_actions(policy.actions(shown), count, len(lanes))
+                else:
+                    actions = (cumulative(action_weights(policy, shown, False)) <= dice[row, :, None]).sum(1)
+                shown = np.empty_like(shown)  # The policy may have kept the last one.
+                drawn = snr[row], threshold[row // link.period], noise[row]
+                arguments = self._rules, states, tallies, counted, slot, actions, *drawn, shown
+                step = step or specialised(_step_lanes, *arguments)
+                step(*arguments)
+                slot += 1
+        return tallies
+
+
+@inlined
+def add_outcome(tally: Floats, outcome: Outcome, weight: float) -> None:
+    tally[LOST] += weight * outcome.lost
+    tally[SENT] += weight * (outcome.energy > 0)
+    tally[ENERGY] += weight * outcome.energy
+    if outcome.latency:
+        tally[DECODES + outcome.latency - 1] += weight
+
+
+@kernel
+def _step_table(
+    rules: Records,
+    states: Records,
+    tally: Floats,
+    node: int,
+    likeliest: Ints,
+    sums: Floats,
+    successors: Ints,
+    samples: bool,
+    snr: Floats,
+    threshold: Floats,
+    noise: Floats,
+    dice: Floats,
+) -> int:
+    rule, state = rules[0], states[0]
+    for packet in range(len(threshold)):
+        for slot in range(packet * rule.period, (packet + 1) * rule.period):
+            action = likeliest[node]
+            if samples:
+                action = 0
+                while sums[node, action] <= dice[slot, 0]:
+                    action += 1
+            outcome = run_slot(rule, state, action, snr[slot, 0], threshold[packet, 0], noise[slot, 0])
+            node = successors[node, action, int(outcome.feedback == ACK)]
+            add_outcome(tally, outcome, 1.0)
+    return node
+
+
+@inlined
+def _advance_lanes(
+    rules: Records,
+    states: Records,
+    tallies: Floats,
+    counted: Ints,
+    slot: int,
+    actions: Ints,
+    snr: Floats,
+    threshold: Floats,
+    noise: Floats,
+    shown: Floats,
+) -> None:
+    shown.fill(0)
+    for lane in range(len(states)):
+        outcome = run_slot(rules[0], states[lane], actions[lane], snr[lane], threshold[lane], noise[lane])
+        if counted[lane, 0] <= slot < counted[lane, 1]:
+            add_outcome(tallies[lane], outcome, 1.0)
+        write_observation(rules[0], states[lane], shown[lane])
+
+
+# No kernel may call this one. Numba names a record type by a number of its process, so in the cache the
+# plain and the wide state's versions can share a symbol, and a caller would be linked to the wrong one.
+@kernel
+def _step_lanes(
+    rules: Records,
+    states: Records,
+    tallies: Floats,
+    counted: Ints,
+    slot: int,
+    actions: Ints,
+    snr: Floats,
+    threshold: Floats,
+    noise: Floats,
+    shown: Floats,
+) -> None:
+    _advance_lanes(rules, states, tallies, counted, slot, actions, snr, threshold, noise, shown)
+
+
+@kernel
+def _step_compiled(
+    rules: Records,
+    states: Records,
+    tallies: Floats,
+    counted: Ints,
+    first_slot: int,
+    form: Any,
+    snr: Floats,
+    threshold: Floats,
+    noise: Floats,
+    shown: Floats,
+) -> None:
+    actions = np.empty(len(states), np.int64)
+    for row in range(len(snr)):
+        act(form, shown, actions)
+        drawn = snr[row], threshold[row // rules[0].period], noise[row]
+        _advance_lanes(rules, states, tallies, counted, first_slot + row, actions, *drawn, shown)

@@ -1,0 +1,59 @@
+"""Splitting clones a link, but cannot clone a policy's memory. So a policy must have none."""
+
+import numpy as np
+
+from dharq_env.link import Link
+from dharq_env.montecarlo.acting import Actor, cumulative, runs_in_threads, shows_readings
+from dharq_env.montecarlo.episodes import DECODES
+from dharq_env.montecarlo.splitting.cloning import THRESHOLD, step_clones
+from dharq_env.phy.channel import Channel, mean_snrs
+from dharq_env.policies.adapters.tabulation import AdaptedPolicy, action_weights
+from dharq_env.protocol.exactness import NotExactError
+from dharq_env.protocol.records import initial_states, make_rule
+
+GLANCE, LONG_LOOK = 128, 2048  # slots. The long one would take longer than counting common losses does.
+# Stretches of the link as it is, far better and far worse, to set off rules that count ACKs or NACKs.
+_BOOSTS = (1, 1e4, 1e-4, 1e-2)
+
+
+class PolicyMemoryError(NotExactError):
+    """Only counting applies."""
+
+
+def require_no_memory(adapted: AdaptedPolicy, link: Link, slots: int = GLANCE) -> None:
+    policy = adapted.policy
+    if adapted.graph is not None or runs_in_threads(policy):
+        return
+    if policy.has_memory or adapted.showed_memory or _remembers(adapted, link, slots):
+        wrapped = getattr(policy, "function", None) or getattr(policy, "model", policy)
+        name = getattr(wrapped, "__name__", type(wrapped).__name__)
+        cause = "has memory" if policy.has_memory else "has memory or draws its own random numbers"
+        raise PolicyMemoryError(
+            f"estimator='splitting' is not allowed for {name}, which {cause}: "
+            "splitting needs a policy that the observation alone decides, so use estimator='counting'"
+        )
+
+
+def _remembers(adapted: AdaptedPolicy, link: Link, slots: int) -> bool:
+    """Whether the policy acts otherwise when it is shown an episode's observations again, out of order."""
+    policy, actor, rng = adapted.policy, Actor(adapted, link), np.random.default_rng(0)
+    channel, rules, states = Channel(link, mean_snrs(link), 1, rng), make_rule(link), initial_states(link, 1)
+    _, snr, threshold, noise = channel.draw(slots // link.period)
+    unused = np.ones(1), np.zeros((1, DECODES + link.window)), np.zeros((THRESHOLD + 1, 1))
+    policy.reset()
+    episode = []
+    for slot in range(len(snr)):
+        shown = actor.observations(
+            states, 10 ** (channel.readings_db(slot) / 10) if shows_readings(link) else None
+        )
+        odds = action_weights(policy, shown.copy(), adapted.deterministic)
+        episode.append((shown, odds))
+        actions = (cumulative(odds) <= rng.random()).sum(axis=1)
+        drawn = snr[slot] * _BOOSTS[8 * slot // slots % 4], threshold[slot // link.period], noise[slot]
+        step_clones(rules, states, actions, *drawn, *unused)
+    return not all(
+        np.allclose(
+            action_weights(policy, episode[slot][0], adapted.deterministic), episode[slot][1], atol=1e-5
+        )
+        for slot in rng.permutation(len(episode))
+    )

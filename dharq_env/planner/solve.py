@@ -1,0 +1,57 @@
+"""The best policy that we can compute for a link with reports."""
+
+import contextlib
+import functools
+
+from dharq_env.exact.optimum import best_score, optimal_policy
+from dharq_env.link import FEEDBACK_ERRORS, Link, require_link
+from dharq_env.planner.grid import Gains, Progress
+from dharq_env.planner.policy import PlannedPolicy
+from dharq_env.planner.search import Search
+from dharq_env.policies.base import Policy
+from dharq_env.protocol.exactness import NotExactError, with_values
+
+# With any other value, the last report no longer sums up what is known of the gain or of the head.
+_NEEDS = {
+    "snr_report": True,
+    "fading": "rayleigh",
+    "combining": "cc",
+    "coherence_slots": 1,
+    "branches": 1,
+    "feedback_delay": 0,
+    **dict.fromkeys(FEEDBACK_ERRORS, 0),
+    "snr_trace": None,
+}
+_MODEL_ERROR = 0.005  # as a share of the cost of a packet
+
+
+def unplannable_settings(link: Link) -> list[str]:
+    """The settings of this link that the planner does not cover."""
+    return [name for name, value in _NEEDS.items() if getattr(link, name) != value]
+
+
+def planned_policy(link: Link) -> Policy:
+    """The best policy that we know for a link with reports. It is no proven limit.
+
+    It comes from dynamic programming over `slots_left`, the last reported gain, its age and the information
+    gathered, and acts on the observation alone. It covers Rayleigh fading under CC with prompt, perfect
+    feedback, and raises `NotExactError` for other links.
+    """
+    require_link(link)
+    if causes := unplannable_settings(link):
+        needs = ", ".join(f"{name}={_NEEDS[name]!r}" for name in causes)
+        raise NotExactError(f"the planner does not cover {with_values(link, causes)}: it needs {needs}")
+    return _solved(link)
+
+
+@functools.lru_cache(maxsize=16)
+def _solved(link: Link) -> Policy:
+    gains, progress = Gains(link), Progress(link)
+    solution = Search(link, gains, progress).solve()
+    if link.correlation == 0:
+        # Reports may then be worth less than the grid's error, while the optimum without them is exact.
+        doubt = _MODEL_ERROR * (1 + link.energy_weight - solution.score)
+        with contextlib.suppress(NotExactError):
+            if best_score(link.ideal()) >= solution.score - doubt:
+                return optimal_policy(link.ideal())
+    return PlannedPolicy(link, gains, progress, solution)

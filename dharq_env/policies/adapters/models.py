@@ -1,0 +1,90 @@
+"""A Stable-Baselines3 model as a policy. It works through the model's own methods, and imports no torch."""
+
+import dataclasses
+import inspect
+from typing import Any
+
+import numpy as np
+
+from dharq_env.link import Link
+from dharq_env.policies.adapters.normalizer import find_normalizer
+from dharq_env.policies.base import Policy
+from dharq_env.policies.spaces import other_view, varies, views_by_size
+from dharq_env.protocol.actions import action_count, mask_table
+from dharq_env.protocol.observation import observation_bounds, observation_names, slots_left_in
+from dharq_env.support.arrays import Bools, Floats, Ints
+
+
+class ModelPolicy(Policy):
+    """PPO, A2C, DQN, MaskablePPO, RecurrentPPO, or another model with their `predict` and spaces."""
+
+    wraps_users_code = True
+
+    def __init__(self, link: Link, model: Any) -> None:
+        super().__init__(link)
+        self.model = model
+        self._network = getattr(model, "policy", model)
+        self._check_spaces()
+        self._normalizer = find_normalizer(model, link)
+        self._masks = (
+            mask_table(link) if "action_masks" in inspect.signature(model.predict).parameters else None
+        )
+        self._memory = None
+        self.has_memory = self._is_recurrent = hasattr(self._network, "lstm_actor")
+        if not self.has_memory and hasattr(self._network, "obs_to_tensor"):
+            outputs = self._logits if hasattr(self._network, "get_distribution") else self.actions
+            self.has_memory = varies(outputs, link)  # The state of a random generator is a memory too.
+
+    def reset(self) -> None:
+        self._memory = None
+
+    def actions(self, observations: Floats) -> Ints:
+        actions, self._memory = self.model.predict(
+            self._inputs(observations), state=self._memory, deterministic=True, **self._masking(observations)
+        )
+        return actions
+
+    def probabilities(self, observations: Floats) -> Floats:
+        if hasattr(self.model, "exploration_rate"):  # DQN is ε-greedy.
+            rate = self.model.exploration_rate
+            return (1 - rate) * super().probabilities(observations) + rate / action_count(self.link)
+        if self._is_recurrent or not hasattr(self._network, "get_distribution"):
+            raise ValueError(f"deterministic=False is not allowed for {type(self.model).__name__}: use True")
+        shares = np.exp(self._logits(observations))
+        return shares / shares.sum(axis=1, keepdims=True)
+
+    def _logits(self, observations: Floats) -> Floats:
+        self._network.set_training_mode(False)
+        inputs, _ = self._network.obs_to_tensor(self._inputs(observations))
+        distribution = self._network.get_distribution(inputs, **self._masking(observations)).distribution
+        return distribution.logits.detach().cpu().numpy().astype(float)
+
+    def _inputs(self, observations: Floats) -> Floats:
+        return observations if self._normalizer is None else self._normalizer.normalize_obs(observations)
+
+    def _masking(self, observations: Floats) -> dict[str, Bools]:
+        if self._masks is None:
+            return {}
+        return {"action_masks": self._masks[slots_left_in(self.link, observations)].astype(bool)}
+
+    def _check_spaces(self) -> None:
+        found = self.model.observation_space.shape, getattr(self.model.action_space, "n", None)
+        wanted = (len(observation_names(self.link)),), action_count(self.link)
+        if found[1] == wanted[1] and (view := self._view()) is not None:
+            raise other_view("model", view, self.link)
+        if found != wanted:
+            raise ValueError(
+                f"the model was made for other spaces: its observations have shape {found[0]}, with "
+                f"{found[1]} actions, and this link has {wanted[0]} and {wanted[1]}"
+            )
+
+    def _view(self) -> Link | None:
+        """The link that the model's observations fit, if it shows more or less than this one."""
+        link, space = self.link, self.model.observation_space
+        if space.shape != (len(observation_names(link)),):
+            return {(size,): view for size, view in views_by_size(link).items()}.get(space.shape)
+        # Another layout can make up for the entry that `observe_snr` adds, but not for its bounds.
+        flipped = dataclasses.replace(link, observe_snr=not link.observe_snr)
+        return (
+            flipped if hasattr(space, "low") and space.low[-1] == observation_bounds(flipped)[0][-1] else None
+        )

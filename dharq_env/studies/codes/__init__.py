@@ -1,0 +1,1 @@
+"""Measuring the block error rate of a real code."""

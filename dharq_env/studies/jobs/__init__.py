@@ -1,0 +1,1 @@
+"""The local workers and the cluster that sweeps and benchmarks share."""
