@@ -24,11 +24,29 @@ LOG_TERM_FACTORS = {"log": 1.0, "half_log": 0.5, "none": 0.0}
 NAMED_CODES = ("ideal", "nr-ldpc")
 FADING_PARAMETERS = {"rician": "rician_k_db", "nakagami": "nakagami_m"}
 # Away from its default, each of these sets a link apart from its `ideal()`.
-IMPERFECTIONS = ("coherence_slots", "correlation", "nack_as_ack", "ack_as_nack", "snr_report", "snr_trace")
+IMPERFECTIONS = (
+    "coherence_slots",
+    "correlation",
+    "nack_as_ack",
+    "ack_as_nack",
+    "snr_report",
+    "snr_trace",
+    "doppler",
+)
 FEEDBACK_ERRORS = ("nack_as_ack", "ack_as_nack")
 # A link resets these once it has its readings, so that a copy does not convert them again.
 APPLIED_ONCE = ("trace_unit", "trace_rows", "trace_missing")
 TRACE_OPTIONS = ("trace_column", "slots_per_sample", *APPLIED_ONCE)
+
+
+class Doppler(Real):
+    def check(self, name: str, value: Any) -> Any:
+        if Real(1, math.inf).admits(value):
+            raise ValueError(
+                f"{name}={value!r} is not allowed: it must be {self}, and this looks like hertz. Multiply it "
+                "by the duration of a fading block: doppler = speed * carrier / 3e8 * seconds"
+            )
+        return super().check(name, value)
 
 
 @dataclass(frozen=True)
@@ -73,6 +91,9 @@ class Link:
     code: Any = setting("ideal", "the channel code", Code(*NAMED_CODES))
     branches: int = setting(1, "independent fades that a slot is spread over (B)", Whole(1, MAX_BRANCHES))
     observe_snr: bool = setting(False, "the observation ends with the mean SNR", Flag())
+    doppler: float | None = setting(
+        None, "largest Doppler shift times the duration of a fading block", Doppler(0.001, 0.5)
+    )
 
     def __post_init__(self) -> None:
         check_settings(self)
@@ -168,10 +189,16 @@ class Link:
             given = getattr(self, name) is not None
             self._require(given or self.fading != law, name, f"fading={law!r} needs a value for it")
             self._require(not given or self.fading == law, name, f"it needs fading={law!r}")
+        for name in ("correlation", "doppler"):
+            self._require(
+                not getattr(self, name) or self.fading in ("rayleigh", "rician"),
+                name,
+                f"it needs fading='rayleigh' or 'rician', not {self.fading!r}",
+            )
         self._require(
-            self.correlation == 0 or self.fading in ("rayleigh", "rician"),
-            "correlation",
-            f"it needs fading='rayleigh' or 'rician', not {self.fading!r}",
+            not (self.doppler and self.correlation),
+            "doppler",
+            f"it replaces correlation={self.correlation}, so give one of them",
         )
 
     def _settle_trace(self) -> None:

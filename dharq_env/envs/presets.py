@@ -31,6 +31,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "observe_snr": True,
         "snrs_db": (2.5, 5, 7.5, 10, 12.5, 15, 17.5, 20),
     },
+    "DHARQ-Doppler-v0": {"snr_db": 5, **_FIVE_LEVELS, "doppler": 0.1, "snr_report": True},
 }
 
 
