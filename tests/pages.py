@@ -1,4 +1,13 @@
-"""Runs the code of the README and the docs. Each section is a program of its own, in an empty folder."""
+"""Runs the code of the README and the docs, each section in an empty folder of its own.
+
+| block     | what is checked |
+| `python`  | It runs, as a program of its own. A comment after a `print` is a line of its output. |
+| `output`  | The program above it prints this. |
+| `console` | The command after `$` prints exactly the rest. |
+| `sh`      | Its `dharq` and `python -m` lines succeed. Training is cut to one rollout. |
+
+Blocks of other languages, such as `text`, are not run.
+"""
 
 import contextlib
 import io
@@ -15,13 +24,22 @@ from helpers import ROOT, run
 from dharq_env.cli.main import main
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-_BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
-SECTIONS = {
-    f"{page.stem}: {text.splitlines()[0].strip('# ')}": blocks
-    for page in PAGES
-    for text in page.read_text(encoding="utf-8").split("\n## ")
-    if (blocks := _BLOCK.findall(text))
-}
+_BLOCK = re.compile(r"^```(python|output|console|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+# On these pages each Python block goes on from the one before.
+_ONE_PROGRAM = ("tutorial", "your-own-channel", "your-own-reward")
+
+
+def _sections(page):
+    text = page.read_text(encoding="utf-8")
+    if page.stem in _ONE_PROGRAM:
+        blocks = _BLOCK.findall(text)
+        program = "\n".join(code for language, code in blocks if language == "python")
+        return {page.stem: [("python", program), *(block for block in blocks if block[0] != "python")]}
+    parts = text.split("\n## ")
+    return {f"{page.stem}: {part.splitlines()[0].strip('# ')}": _BLOCK.findall(part) for part in parts}
+
+
+SECTIONS = {name: blocks for page in PAGES for name, blocks in _sections(page).items() if blocks}
 NEED_OWN_ENVIRONMENT = {  # with these packages
     "other-rl-libraries: RL Zoo": ["torch", "rl_zoo3"],
     "other-rl-libraries: RLlib": ["torch", "ray[rllib]"],
@@ -36,6 +54,7 @@ _STARTS_WORKERS = "__main__"
 _LONG_JOB = re.compile(
     rf"torch|sb3|stable_baselines3|\btrain\b|{_STARTS_WORKERS}|--gif"
     r"|(?:dharq |dh\.)(?:sweep|benchmark|measure.code)|planner|planned_policy|precision|splitting"
+    r"|Correlated|Doppler|MultiUser"
 )
 
 
@@ -64,12 +83,13 @@ def run_section(name, folder, python=None):
         patch.setenv("MINARI_DATASETS_PATH", str(folder))
         for language, code in examples(name):
             if language == "python":
-                _check_program(code, folder / "example.py", python)
+                printed = _check_program(code, folder / "example.py", python)
+            elif language == "output":
+                assert code in printed
             elif language == "console":
                 line, expected = code.removeprefix("$ ").split("\n", 1)
                 assert _run_command(line, python) == expected
             else:
-                assert language == "sh"
                 _run_command(code, python)
 
 
@@ -89,6 +109,7 @@ def _check_program(code, path, python):
     # A comment after a print is a line of its output.
     for expected in re.findall(r"^ *(?:print\(.*)?\)  # (.*)$", code, re.MULTILINE):
         assert expected in printed.splitlines()
+    return printed
 
 
 def _run_command(line, python):
