@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import gammaincinv, ndtri, stdtrit
 
 from dharq_env.link import Link
+from dharq_env.phy.fading import block_correlation
 from dharq_env.support.arrays import Floats
 
 _TAIL = 0.025
@@ -21,7 +22,7 @@ def mean_half_width(values: Floats, packets: Floats) -> float:
 
 def likely_burst(link: Link) -> float:
     """Packets that one fade may take, from how long the channel keeps a value."""
-    slots = link.coherence_slots / np.sqrt(1 - link.correlation**2)
+    slots = link.coherence_slots / np.sqrt(1 - block_correlation(link) ** 2)
     return max(float(slots), link.slots_per_sample, link.period) / link.period
 
 

@@ -73,4 +73,6 @@ def simulate(
 def estimate(
     adapted: AdaptedPolicy, link: Link, effort: Effort, seed: int | None, progress: bool, estimator: str
 ) -> SimulatedMetrics:
+    if link.doppler and estimator == SPLITTING:
+        raise ValueError(f"estimator={estimator!r} is not allowed with doppler={link.doppler}")
     return (split if estimator == SPLITTING else count)(adapted, link, effort, seed, progress)

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dharq_env.link import Link, has_feedback_errors
-from dharq_env.phy.fading import GainDistribution, gain_distribution, linear
+from dharq_env.phy.doppler import advance, autoregression, stationary_past
+from dharq_env.phy.fading import gain_distribution, linear
 from dharq_env.support.arrays import Floats, Ints, Writable
 from dharq_env.support.compiled import kernel
 
@@ -36,15 +37,17 @@ class Channel(Writable):
         self, link: Link, means: Floats, links: int, rng: np.random.Generator, first_packet: int = 0
     ) -> None:
         self._link, self._means, self._links = link, means, links
-        self._law, self._fades = gain_distribution(link), links * link.branches
+        self._fades = links * link.branches
         self._seed(rng)
         self._offsets = self._feedback.integers(len(means), size=links)
         self._slot = self._first_slot = first_packet * link.period
         self._block = self._slot // link.coherence_slots - 1
         self._held: Floats = np.zeros((1, self._fades))
-        self._scatter = self._fading.standard_normal(
-            (self._fades if link.correlation else 0, link.antennas, 2)
-        )
+        if link.doppler:
+            self._scatter = stationary_past(link.doppler, self._fading, self._fades, link.antennas)
+        else:
+            fades = self._fades if link.correlation else 0
+            self._scatter = self._fading.standard_normal((fades, link.antennas, 2))
         self._slots = 0  # in the last stretch
 
     def _seed(self, rng: np.random.Generator) -> None:
@@ -57,7 +60,6 @@ class Channel(Writable):
         twin._fading, twin._decoding, twin._feedback = copy.deepcopy(
             (self._fading, self._decoding, self._feedback)
         )
-        twin._scatter = self._scatter.copy()
         return twin
 
     def draw(self, packets: int) -> Draws:
@@ -70,21 +72,16 @@ class Channel(Writable):
         gain = np.zeros((self._slots, self._fades))
         if ahead:
             now = self._slot - ahead
-            self._fading.bit_generator.state, scatter, self._held, self._block, self._slot = self._before
-            self._scatter = scatter.copy()
+            self._fading.bit_generator.state, self._scatter, self._held, self._block, self._slot = (
+                self._before
+            )
             self._next_gains(now - self._slot)
         self._seed(rng)
         gain[self._slots - ahead :] = self._next_gains(ahead)
         return self._with_gains(gain)
 
     def _next_gains(self, slots: int) -> Floats:
-        self._before = (
-            self._fading.bit_generator.state,
-            self._scatter.copy(),
-            self._held,
-            self._block,
-            self._slot,
-        )
+        self._before = self._fading.bit_generator.state, self._scatter, self._held, self._block, self._slot
         gain = self._gains(slots) if slots else self._held[:0]
         self._slot += slots
         return gain
@@ -121,16 +118,22 @@ class Channel(Writable):
         return gains[ahead]
 
     def _block_gains(self, blocks: int) -> Floats:
-        if self._law is None:
-            return np.full((blocks, self._fades), float(self._link.antennas))
-        if self._link.correlation:
-            return self._correlated_gains(self._law, blocks)
-        return self._law.draw(self._fading, (blocks, self._fades))
-
-    def _correlated_gains(self, law: GainDistribution, blocks: int) -> Floats:
-        innovations = self._fading.standard_normal((blocks, *self._scatter.shape))
-        direct = np.sqrt(2 * law.line_of_sight / law.shape)
-        return _gauss_markov(self._scatter, innovations, self._link.correlation, direct) * (law.scale / 2)
+        link, distribution = self._link, gain_distribution(self._link)
+        if distribution is None:
+            return np.full((blocks, self._fades), float(link.antennas))
+        if not (link.correlation or link.doppler):
+            return distribution.draw(self._fading, (blocks, self._fades))
+        innovations = self._fading.standard_normal((blocks, self._fades, link.antennas, 2))
+        # `_scatter` is replaced and never changed, because `_before` shares it.
+        if link.doppler:
+            weights, deviation, _ = autoregression(link.doppler)
+            gains, self._scatter = advance(
+                self._scatter, innovations, weights, deviation, distribution.direct
+            )
+        else:
+            self._scatter = self._scatter.copy()
+            gains = _gauss_markov(self._scatter, innovations, link.correlation, distribution.direct)
+        return gains * (distribution.scale / 2)
 
 
 @kernel

@@ -33,6 +33,11 @@ class GainDistribution:
         """Squared mean over variance: 1 for Rayleigh fading, and large when the gain barely varies."""
         return (self.shape + self.line_of_sight) ** 2 / (self.shape + 2 * self.line_of_sight)
 
+    @property
+    def direct(self) -> float:
+        """The line of sight's amplitude at one antenna, if each part of the scatter has variance 1."""
+        return math.sqrt(2 * self.line_of_sight / self.shape)
+
     def draw(self, rng: np.random.Generator, size: tuple[int, int]) -> Floats:
         if self.line_of_sight:
             return rng.noncentral_chisquare(2 * self.shape, 2 * self.line_of_sight, size) * (self.scale / 2)
@@ -49,6 +54,11 @@ def gain_distribution(link: Link) -> GainDistribution | None:
     if link.nakagami_m is not None:
         return GainDistribution(link.antennas * link.nakagami_m, 1 / link.nakagami_m)
     return GainDistribution(link.antennas, 1.0) if link.fading == "rayleigh" else None
+
+
+def block_correlation(link: Link) -> float:
+    """The correlation of the scattered gain between one fading block and the next."""
+    return float(j0(2 * math.pi * link.doppler)) if link.doppler else link.correlation
 
 
 def linear(decibels: Any) -> Any:

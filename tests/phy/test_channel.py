@@ -15,23 +15,26 @@ def channel(links, **settings):
 
 
 @pytest.mark.parametrize(
-    ("settings", "law"),
+    ("settings", "distribution"),
     [
         ({}, stats.expon()),
         ({"antennas": 3}, stats.gamma(3)),
         ({"fading": "nakagami", "nakagami_m": 2.5, "antennas": 2}, stats.gamma(5, scale=0.4)),
         ({"fading": "rician", "rician_k_db": 10}, stats.ncx2(2, 20, scale=1 / 22)),
         ({"correlation": 0.99}, stats.expon()),
+        ({"doppler": 0.001}, stats.expon()),
+        ({"doppler": 0.5, "branches": 2}, stats.gamma(2, scale=0.5)),
+        ({"doppler": 0.1, "fading": "rician", "rician_k_db": 0, "antennas": 2}, stats.ncx2(4, 4, scale=0.25)),
         (
             {"correlation": -0.6, "fading": "rician", "rician_k_db": 0, "antennas": 2},
             stats.ncx2(4, 4, scale=0.25),
         ),
     ],
 )
-def test_gains_have_their_law_from_the_first_slot(settings, law):
+def test_gains_have_their_distribution_from_the_first_slot(settings, distribution):
     gains = channel(20_000, **settings).draw(10).gain
-    assert stats.kstest(gains[0], law.cdf).pvalue > 1e-3
-    assert stats.kstest(gains[-1], law.cdf).pvalue > 1e-3
+    assert stats.kstest(gains[0], distribution.cdf).pvalue > 1e-3
+    assert stats.kstest(gains[-1], distribution.cdf).pvalue > 1e-3
 
 
 @pytest.mark.parametrize("lag", [1, 2, 5])
@@ -48,8 +51,9 @@ def test_a_gain_is_held_for_its_block():
     assert len(np.unique(gains)) == 4
 
 
-def test_draws_do_not_depend_on_how_time_is_cut():
-    settings = {"coherence_slots": 7, "correlation": 0.5, "snr_trace": [1, 2, 3], "nack_as_ack": 0.1}
+@pytest.mark.parametrize("fading", [{"correlation": 0.5}, {"doppler": 0.1}])
+def test_draws_do_not_depend_on_how_time_is_cut(fading):
+    settings = fading | {"coherence_slots": 7, "snr_trace": [1, 2, 3], "nack_as_ack": 0.1}
     whole, cut = channel(3, **settings).draw(20), channel(3, **settings)
     pieces = [cut.draw(packets) for packets in (1, 1, 5, 13)]
     for field, parts in zip(whole, zip(*pieces, strict=True), strict=True):
@@ -75,7 +79,7 @@ def test_a_block_of_one_period_gives_fixed_tx_no_diversity():
     "settings", [{"fading": "rician", "rician_k_db": 3, "antennas": 2}, {"fading": "none"}]
 )
 @pytest.mark.parametrize("combining", ["cc", "ir"])
-def test_other_laws_agree_with_their_analysis(settings, combining):
+def test_other_distributions_agree_with_their_analysis(settings, combining):
     link = dh.Link(snr_db=-4, combining=combining, energy_weight=0.1, **settings)
     policy = dh.optimal_policy(link)
     assert_agrees(dh.simulate(policy, link, 10**6, seed=0), dh.evaluate(policy, link).per)
