@@ -1,0 +1,136 @@
+"""The link as a constrained task: save energy, and keep the PER under a target."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import VectorEnv, VectorWrapper
+
+from dharq_env.exact.cheapest import PER_TARGET
+from dharq_env.link import Link
+from dharq_env.scoring.markov import reference_metrics
+from dharq_env.scoring.reward import reward_terms
+
+Info = dict[str, Any]
+_ROUNDING = 1e-6
+
+
+class PerTarget:
+    """Wrap an env for constrained RL: the reward saves energy, and `info["cost"]` counts lost packets.
+
+    With L the `period`, N users and E D-HARQ's mean energy per packet, a slot's reward is
+    1/L − energy/(N·E), and its cost is lost/(N·`per`). So a policy meets the target packet error rate (PER)
+    if the mean cost of a slot is at most `cost_limit`, which is 1/L. If the env has `reward="expected"`, the
+    cost holds the expected loss, which has the same mean and far less noise.
+
+    The result is a `gymnasium.Wrapper` or a `gymnasium.vector.VectorWrapper`, to suit `env`.
+
+    Args:
+        env: An env of this library from `gym.make` or `gym.make_vec`. Wrappers that change the reward
+            belong outside `PerTarget`.
+        per: The target PER, above 0 and below 1.
+
+    Raises:
+        TypeError: If `env` is no Gymnasium env of this library.
+        ValueError: If `per` is out of range, or a wrapper inside has changed the expected reward.
+
+    Examples:
+        >>> env = PerTarget(gym.make("DHARQ-v0"), per=1e-3)
+        >>> _ = env.reset(seed=0)
+        >>> [env.step(0)[4]["cost"] for _ in range(3)]  # An idle transmitter loses its packet.
+        [0.0, 0.0, 1000.0]
+    """
+
+    env: Any
+
+    def __new__(cls, env: Any = None, per: Any = None) -> "PerTarget":
+        if cls is PerTarget:
+            cls = _VectorPerTarget if isinstance(env, VectorEnv) else _SinglePerTarget
+        return object.__new__(cls)
+
+    def __init__(self, env: Any, per: float) -> None:
+        self.per = PER_TARGET.check("per", per)
+        try:
+            if not isinstance(env, gym.Env | VectorEnv):
+                raise AttributeError
+            self.env = env
+            self._read_links()
+        except AttributeError:
+            raise TypeError(
+                f"env={env!r:.80} is not allowed: it must be a DHARQ env from gym.make or gym.make_vec"
+            ) from None
+        super().__init__(env)  # type: ignore[call-arg]
+
+    def _setting(self, name: str) -> Any:
+        """Its value for each link."""
+        raise NotImplementedError
+
+    def _read_links(self) -> None:
+        """Each episode may have other links, and another reward."""
+        links: list[Link] = self._setting("link")
+        distinct = {id(link): link for link in links}
+        rows = {key: (*reward_terms(link), reference_metrics(link).energy) for key, link in distinct.items()}
+        self._terms = np.array([rows[id(link)] for link in links]).T
+        self._is_expected = np.equal(self._setting("reward"), "expected")
+        self._users, self.cost_limit = len(getattr(links[0], "user_gains_db", (0,))), 1 / links[0].period
+
+    def _reward_and_cost(self, reward: Any, info: Info) -> tuple[Any, Any]:
+        constant, loss_price, energy_price, usual_energy = self._terms
+        # A step that only resets the env has no slot, and so no gain.
+        is_slot = (reward != 0) | np.reshape(info["gain"], (len(constant), -1)).any(axis=1)
+        lost = info["lost"]
+        if self._is_expected.any():  # `info` is the same under both rewards, so only the reward tells it.
+            penalty = is_slot * self._is_expected * (constant - energy_price * info["energy"] - reward)
+            if penalty.min() < -_ROUNDING:
+                raise ValueError("a wrapper inside PerTarget has changed the reward: put it outside")
+            lost = np.where(self._is_expected, penalty.clip(0) / loss_price, lost)
+        saving = is_slot * (self.cost_limit - info["energy"] / (self._users * usual_energy))
+        if not is_slot.all():
+            self._read_links()
+        return saving, is_slot * lost / (self._users * self.per)
+
+
+class _SinglePerTarget(PerTarget, gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
+    def __init__(self, env: Any, per: float) -> None:
+        super().__init__(env, per)
+        gym.utils.RecordConstructorArgs.__init__(self, per=self.per)
+
+    def _setting(self, name: str) -> Any:
+        return [getattr(self.env.unwrapped, name)]
+
+    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
+        observation, info = self.env.reset(seed=seed, options=options)
+        self._read_links()
+        return observation, info | {"cost": 0.0}
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, Info]:
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        saving, cost = self._reward_and_cost(reward, info)
+        return observation, saving.item(), terminated, truncated, info | {"cost": cost.item()}
+
+
+class _VectorPerTarget(PerTarget, VectorWrapper):
+    def _setting(self, name: str) -> Any:
+        return self.env.unwrapped.get_attr(name)
+
+    def reset(self, *, seed: Any = None, options: Info | None = None) -> tuple[Any, Info]:
+        observations, info = self.env.reset(seed=seed, options=options)
+        self._read_links()
+        return observations, _with_cost(info, np.zeros(self.num_envs))
+
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, Info]:
+        observations, rewards, terminated, truncated, info = self.env.step(actions)
+        if "final_info" not in info:
+            savings, costs = self._reward_and_cost(rewards, info)
+            return observations, savings, terminated, truncated, _with_cost(info, costs)
+        # In same-step autoreset, an episode's last slot is in `final_info`, and `info` is that of the reset.
+        final, ended = info["final_info"], info["_final_info"]
+        slot = {key: info[key] + final[key] for key in ("lost", "energy", "gain")}
+        savings, costs = self._reward_and_cost(rewards, slot)
+        self._read_links()
+        info = _with_cost(info, costs * ~ended) | {"final_info": _with_cost(final, costs * ended)}
+        return observations, savings, terminated, truncated, info
+
+
+def _with_cost(info: Info, costs: Any) -> Info:
+    return info | {"cost": costs, "_cost": info["_lost"].copy()}
