@@ -7,9 +7,8 @@ import numpy as np
 from gymnasium.vector import VectorEnv, VectorWrapper
 
 from dharq_env.exact.cheapest import PER_TARGET
+from dharq_env.exact.reference import reference_metrics, reward_terms
 from dharq_env.link import Link
-from dharq_env.scoring.markov import reference_metrics
-from dharq_env.scoring.reward import reward_terms
 
 Info = dict[str, Any]
 _ROUNDING = 1e-6

@@ -8,14 +8,13 @@ import numpy as np
 from gymnasium import spaces
 
 from dharq_env.exact.mdp import full_dynamics
+from dharq_env.exact.reference import reference_metrics, reward_terms
 from dharq_env.failure.probability import failure_probability
 from dharq_env.link import Link
 from dharq_env.phy.channel import mean_snrs
 from dharq_env.protocol.actions import action_count, mask_table
 from dharq_env.protocol.observation import observation_bounds
 from dharq_env.protocol.records import make_rule
-from dharq_env.scoring.markov import reference_metrics
-from dharq_env.scoring.reward import reward_terms
 from dharq_env.support.arrays import Floats, Ints
 
 _BRIEF_PACKETS = 25  # a twentieth of a default episode

@@ -10,7 +10,7 @@ from dharq_env.exact.chain import SlotChain
 from dharq_env.exact.dynamics import Dynamics
 from dharq_env.exact.evaluate import metrics_of
 from dharq_env.exact.mdp import full_dynamics
-from dharq_env.exact.optimum import _cheapest, _one_hot, _table_policy
+from dharq_env.exact.optimum import cheapest_actions, one_hot, table_policy
 from dharq_env.link import Link, require_link
 from dharq_env.policies.base import Policy
 from dharq_env.policies.table import TablePolicy
@@ -61,7 +61,7 @@ def cheapest_policy(link: Link, per: float) -> Policy:
     misses, meets = _one_state_apart(link, model, *_corners_around(link, model, safest, aim), aim)
 
     def excess(chance: float) -> float:
-        weights = chance * _one_hot(model, misses) + (1 - chance) * _one_hot(model, meets)
+        weights = chance * one_hot(model, misses) + (1 - chance) * one_hot(model, meets)
         return metrics_of(link, model, weights).per - aim
 
     chance = brentq(excess, 0, 1, xtol=1e-300, rtol=1e-13, maxiter=2000) if excess(1) > 0 else 1.0
@@ -98,9 +98,9 @@ class _Corner(NamedTuple):
 
 def _corner(link: Link, model: Dynamics, costs: Floats) -> _Corner:
     # Belief states that look alike must share an action, or the PER would not be that of the policy.
-    table = _table_policy(link, model, _cheapest(link, model, costs))
+    table = table_policy(link, model, cheapest_actions(link, model, costs))
     actions = table.actions(observations_of(link, model.graph.known))
-    weights = _one_hot(model, actions)
+    weights = one_hot(model, actions)
     metrics, shares = metrics_of(link, model, weights), SlotChain(model, weights).occupancy
     visited = np.bincount(model.seen, shares)[model.seen] > _NEVER_VISITED
     return _Corner(metrics.per, metrics.energy, actions, visited)
@@ -129,7 +129,7 @@ def _one_state_apart(
         return np.where(np.isin(model.seen, differing[:count]), meets.actions, start)
 
     def is_met(count: int) -> bool:
-        return metrics_of(link, model, _one_hot(model, switched(count))).per <= target
+        return metrics_of(link, model, one_hot(model, switched(count))).per <= target
 
     # States that `meets` never visits switch last, where they no longer matter.
     differing = differing[np.argsort(~np.isin(differing, model.seen[meets.visited]), kind="stable")]

@@ -6,11 +6,11 @@ import numpy as np
 
 from dharq_env.exact.chain import SlotChain
 from dharq_env.exact.dynamics import Dynamics, dynamics
+from dharq_env.exact.reference import reference_metrics
 from dharq_env.link import Link
 from dharq_env.policies.adapters.adapt import adapt
 from dharq_env.policies.adapters.tabulation import AdaptedPolicy
 from dharq_env.protocol.exactness import require_exact
-from dharq_env.scoring.markov import reference_metrics
 from dharq_env.scoring.metrics import Metrics, metric_fields
 from dharq_env.support.arrays import Floats
 

@@ -47,7 +47,7 @@ class PolicyTable(list[StateRow]):
                 powers.append(", ".join(row.in_flight).replace("IDLE", "-"))
             likely = sorted(row.actions.items(), key=lambda item: -item[1])[:3]
             actions = ", ".join(
-                name if len(likely) == 1 else f"{name} ({share:.0%})" for name, share in likely
+                name if len(likely) == 1 else f"{name} ({100 * share:.4g}%)" for name, share in likely
             )
             lines.append([str(row.slots_left), *powers, actions, f"{row.share:.3g}"])
         return aligned(lines, left=len(lines[0]) - 1)

@@ -7,12 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from dharq_env.exact.dynamics import Dynamics, history_dynamics
+from dharq_env.exact.reference import reward_terms
 from dharq_env.link import Link
 from dharq_env.protocol.actions import action_count, mask_table
 from dharq_env.protocol.exactness import require_exact
 from dharq_env.protocol.graph import MAX_STATES, explore, state_count, too_many_states
 from dharq_env.protocol.observation import observations_of
-from dharq_env.scoring.reward import reward_terms, slot_reward
+from dharq_env.scoring.reward import slot_reward
 from dharq_env.support.arrays import Floats, Ints
 
 

@@ -9,6 +9,7 @@ from dharq_env.exact.chain import SlotChain
 from dharq_env.exact.dynamics import Dynamics
 from dharq_env.exact.evaluate import exact_metrics, metrics_of
 from dharq_env.exact.mdp import full_dynamics
+from dharq_env.exact.reference import reference_metrics
 from dharq_env.link import Link
 from dharq_env.policies.adapters.adapt import adapt
 from dharq_env.policies.base import Policy
@@ -16,7 +17,6 @@ from dharq_env.policies.baselines import DHarq
 from dharq_env.policies.table import TablePolicy
 from dharq_env.protocol.actions import mask_table
 from dharq_env.protocol.observation import observations_of
-from dharq_env.scoring.markov import reference_metrics
 from dharq_env.scoring.metrics import Metrics, prices
 from dharq_env.support.arrays import Floats, Ints
 from dharq_env.support.limits import Real
@@ -34,34 +34,34 @@ def optimal_policy(link: Link) -> Policy:
     >>> round(evaluate(optimal_policy(Link()), Link()).score, 4)
     0.6387
     """
-    return _table_policy(link, full_dynamics(link), _best_actions(link))
+    return table_policy(link, full_dynamics(link), _best_actions(link))
 
 
 def best_score(link: Link) -> float:
     """What no policy can exceed, even with memory. Each `gap` is measured from this."""
     model = full_dynamics(link)
-    return metrics_of(link, model, _one_hot(model, _best_actions(link))).score
+    return metrics_of(link, model, one_hot(model, _best_actions(link))).score
 
 
 @functools.lru_cache(maxsize=2)
 def _best_actions(link: Link) -> Ints:
     model = full_dynamics(link)
     loss_price, energy_price = prices(link, reference_metrics(link))
-    return _cheapest(link, model, loss_price * model.lost + energy_price * model.energy)
+    return cheapest_actions(link, model, loss_price * model.lost + energy_price * model.energy)
 
 
-def _one_hot(model: Dynamics, actions: Ints) -> Floats:
+def one_hot(model: Dynamics, actions: Ints) -> Floats:
     return np.eye(model.lost.shape[1])[actions]
 
 
-def _table_policy(link: Link, model: Dynamics, actions: Ints) -> TablePolicy:
-    shares = SlotChain(model, _one_hot(model, actions)).occupancy
+def table_policy(link: Link, model: Dynamics, actions: Ints) -> TablePolicy:
+    shares = SlotChain(model, one_hot(model, actions)).occupancy
     likeliest_first = np.argsort(-shares, kind="stable")
     chosen = likeliest_first[np.unique(model.seen[likeliest_first], return_index=True)[1]]
     return TablePolicy(link, observations_of(link, model.graph.known[chosen]), actions[chosen])
 
 
-def _cheapest(link: Link, model: Dynamics, costs: Floats) -> Ints:
+def cheapest_actions(link: Link, model: Dynamics, costs: Floats) -> Ints:
     graph = model.graph
     states, allowed = np.arange(len(costs)), mask_table(link)[graph.known[:, 0]] > 0
     actions = best = DHarq(link).actions(observations_of(link, graph.known))
@@ -69,7 +69,7 @@ def _cheapest(link: Link, model: Dynamics, costs: Floats) -> Ints:
     # Rounding can make equally good policies alternate, so this stops at the first repeat.
     while actions.tobytes() not in seen:
         seen.add(actions.tobytes())
-        chain, paid = SlotChain(model, _one_hot(model, actions)), costs[states, actions]
+        chain, paid = SlotChain(model, one_hot(model, actions)), costs[states, actions]
         if (gain := float(chain.occupancy @ paid)) <= least * (1 + _TIE):
             best, least = actions, min(gain, least)
         ahead = model.outcomes * chain.relative_values(paid)[graph.successors]
@@ -97,9 +97,9 @@ def frontier(link: Link, *, tolerance: float = 0.01) -> list[FrontierPoint]:
     model = full_dynamics(link)
 
     def point(costs: Floats) -> FrontierPoint:
-        actions = _cheapest(link, model, costs)
-        metrics = metrics_of(link, model, _one_hot(model, actions))
-        return FrontierPoint(**vars(metrics), policy=_table_policy(link, model, actions))
+        actions = cheapest_actions(link, model, costs)
+        metrics = metrics_of(link, model, one_hot(model, actions))
+        return FrontierPoint(**vars(metrics), policy=table_policy(link, model, actions))
 
     points, pending = [point(model.energy)], [point(model.lost)]
     while pending:

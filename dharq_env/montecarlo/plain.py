@@ -5,12 +5,12 @@ import warnings
 
 import numpy as np
 
+from dharq_env.exact.reference import reference_metrics
 from dharq_env.link import Link
 from dharq_env.montecarlo.episodes import DECODES, LOST, UNSETTLED, Lane, Runner
 from dharq_env.montecarlo.intervals import likely_burst, loss_interval
 from dharq_env.montecarlo.results import Effort, SimulatedMetrics, summary
 from dharq_env.policies.adapters.tabulation import AdaptedPolicy
-from dharq_env.scoring.markov import reference_metrics
 from dharq_env.support.arrays import Floats
 from dharq_env.support.progress import progress_bar
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from dharq_env.exact.reference import reference_metrics
 from dharq_env.link import Link
 from dharq_env.montecarlo.episodes import DECODES, ENERGY, SENT
 from dharq_env.montecarlo.estimators import COUNTING
 from dharq_env.montecarlo.intervals import mean_half_width
-from dharq_env.scoring.markov import reference_metrics
 from dharq_env.scoring.metrics import Metrics, metric_fields, score
 from dharq_env.support.arrays import Floats
 

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dharq_env.exact.reference import reference_metrics
 from dharq_env.link import Link
 from dharq_env.planner.grid import Gains, Progress
 from dharq_env.protocol.actions import IDLE, copy_energies
 from dharq_env.protocol.transmitter import BLIND, SEND
-from dharq_env.scoring.markov import reference_metrics
 from dharq_env.scoring.metrics import prices, score
 from dharq_env.support.arrays import Floats, Ints
 

@@ -69,7 +69,7 @@ def recipe(algo: str, link: Link, snrs_db: Sequence[float] | None) -> tuple[int,
 
 
 def _snr_with_losses(link: Link) -> float:
-    from dharq_env.scoring.markov import reference_metrics  # `--help` reads this file, and must be quick.
+    from dharq_env.exact.reference import reference_metrics  # `--help` reads this file, and must be quick.
 
     while reference_metrics(link).per < _RARE_PER and SNR_DB.admits(link.snr_db - _SNR_STEP_DB):
         link = dataclasses.replace(link, snr_db=link.snr_db - _SNR_STEP_DB)

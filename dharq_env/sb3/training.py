@@ -12,6 +12,7 @@ from typing import Any
 
 from dharq_env.envs.settings import EnvSettings
 from dharq_env.exact.mdp import full_dynamics
+from dharq_env.exact.reference import reference_metrics
 from dharq_env.link import Link, require_link
 from dharq_env.montecarlo.evaluation import evaluate_or_simulate
 from dharq_env.policies.adapters.adapt import adapt
@@ -20,7 +21,6 @@ from dharq_env.sb3 import run_folder
 from dharq_env.sb3.models import anneal, env_keywords, export, new_model, saved_model
 from dharq_env.sb3.recipes import ALGO, STEPS, TRAINING_SEED, recipe
 from dharq_env.sb3.run_folder import Run, RunSettings
-from dharq_env.scoring.markov import reference_metrics
 from dharq_env.support.extras import needs_extra
 from dharq_env.support.files import PathLike, sole_writer
 from dharq_env.support.progress import progress_bar

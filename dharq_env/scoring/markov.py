@@ -1,7 +1,6 @@
 """The paper's Markov chain for D-HARQ."""
 
 import dataclasses
-import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -64,13 +63,8 @@ def _chain(link: Link) -> MarkovChain:
     return MarkovChain(failure, transition, law, float(law[-1]))
 
 
-def reference_metrics(link: Link) -> Metrics:
-    """D-HARQ's figures on the link without memory or feedback errors: the reward's reference."""
-    return _dharq_metrics(link.ideal())
-
-
-@functools.lru_cache(maxsize=256)
-def _dharq_metrics(link: Link) -> Metrics:
+def chain_metrics(link: Link) -> Metrics:
+    """D-HARQ's metrics on an ideal link with one user."""
     chain = _chain(link)
     copies, decodes = 0.0, np.zeros(link.window)
     for credit, share in enumerate(chain.credit):

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from dharq_env.exact.optimum import best_score
+from dharq_env.exact.reference import reference_metrics
 from dharq_env.link import Link, has_feedback_errors, require_link
 from dharq_env.montecarlo.estimators import (
     COUNTING,
@@ -23,7 +24,6 @@ from dharq_env.montecarlo.splitting.memory_check import require_no_memory
 from dharq_env.policies.adapters.adapt import adapt, is_factory
 from dharq_env.policies.adapters.tabulation import AdaptedPolicy
 from dharq_env.protocol.exactness import NotExactError, inexact_settings
-from dharq_env.scoring.markov import reference_metrics
 from dharq_env.scoring.metrics import Metrics
 from dharq_env.studies.policy_names import (
     MEMORYLESS_OPTIMAL,

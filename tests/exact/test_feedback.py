@@ -12,8 +12,8 @@ from dharq_env.envs.presets import PRESETS
 from dharq_env.exact.chain import SlotChain
 from dharq_env.exact.mdp import full_dynamics
 from dharq_env.exact.optimum import _table_policy, best_score
+from dharq_env.exact.reference import reference_metrics
 from dharq_env.protocol.graph import state_count
-from dharq_env.scoring.markov import reference_metrics
 
 POLICIES = SCHEMES | {"stop-and-wait": dh.StopAndWait, "optimal": dh.optimal_policy}
 SMALL = {"snr_db": -1, "period": 3, "max_credit": 2, "power_levels_db": (0, 3)}
