@@ -9,6 +9,7 @@ from dharq_env.failure.branches import BranchFailure
 from dharq_env.failure.chase import ChaseFailure
 from dharq_env.failure.conditional import error_given_snrs as error_given_snrs
 from dharq_env.failure.copies import Copies
+from dharq_env.failure.extrapolation import warn_of_extrapolation
 from dharq_env.failure.incremental import IncrementalFailure
 from dharq_env.failure.quadrature import Quadrature
 from dharq_env.link import Link
@@ -72,4 +73,9 @@ def failure_probability(link: Link, sends: Sequence[float] = (), blinds: Sequenc
             f"they must list at most {link.window} powers in all, each one of {link.power_levels_db}"
         )
     counts = [list(mode).count(level) for mode in (sends, blinds) for level in link.power_levels_db]
-    return float(failure_of(link)(np.array([counts]))[0])
+
+    def on(each: Link) -> float:
+        return float(failure_of(each)(np.array([counts]))[0])
+
+    warn_of_extrapolation(link, on, "this probability")
+    return on(link)

@@ -85,14 +85,17 @@ def code_error(curves: Curves, front_snr: Floats, tail_snr: Floats) -> Floats:
     return ndtr(-_last_decoded(curves.thresholds, front.flatten(), tail.flatten()).reshape(front.shape))
 
 
+def code_rows(code: str | Rows, payload_bits: int) -> Rows:
+    return _shipped(payload_bits) if isinstance(code, str) else code
+
+
 def describe_size(payload_bits: int, lengths: Iterable[int]) -> str:
     return f"{payload_bits} bits in {' and '.join(map(str, sorted(set(lengths))))} symbols"
 
 
 @functools.lru_cache(maxsize=64)
 def _curves(code: str | Rows, payload_bits: int, front: int, whole: int) -> Curves:
-    rows = _shipped(payload_bits) if isinstance(code, str) else code
-    curves = []
+    rows, curves = code_rows(code, payload_bits), []
     for symbols in (front, whole):
         points = [(snr_db, bler) for *size, snr_db, bler in rows if size == [payload_bits, symbols]]
         if not points:  # A link has checked the lengths of a user's table.

@@ -12,8 +12,8 @@ import numpy as np
 from dharq_env.readers.bler_columns import read_points
 from dharq_env.readers.curves import MIN_POINTS, falling_curve
 from dharq_env.readers.files import reading
-from dharq_env.readers.notices import warn
 from dharq_env.support.limits import Limit, Real, Whole
+from dharq_env.support.notices import warn
 
 MAX_POINTS = 100_000
 _COUNT = Whole(1, 10_000_000)

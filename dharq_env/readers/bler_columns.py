@@ -8,9 +8,9 @@ import numpy as np
 from dharq_env.readers.arrays import Arrays
 from dharq_env.readers.cells import Cells, listing, numbers, stated_unit, words
 from dharq_env.readers.files import open_table
-from dharq_env.readers.notices import warn
 from dharq_env.readers.tables import Table
 from dharq_env.support.arrays import Bools, Floats
+from dharq_env.support.notices import warn
 
 _COUNT = r"(n|num|number|no|nb|total)?(of)?(?:{})(count|cnt|sent|total)?"
 _BLOCK = "(block|blk|frame|packet|pkt|codeword|word|tb)"

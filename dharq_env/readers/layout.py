@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 from dharq_env.readers.cells import MISSING, number
 from dharq_env.readers.devices import role
-from dharq_env.readers.notices import warn
 from dharq_env.readers.tables import SPACES, WHOLE_LINE, Table, filled_width, split
+from dharq_env.support.notices import warn
 
 _SAMPLE_LINES = 300
 _COMMENT_MARKS = ("#", "%", "//", '"#', "sep=", '"sep=')

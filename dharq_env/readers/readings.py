@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dharq_env.readers.notices import warn
 from dharq_env.support.arrays import Bools, Floats
+from dharq_env.support.notices import warn
 
 MAX_READINGS = 10_000_000
 MAX_READING_DB = 100

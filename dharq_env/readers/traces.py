@@ -12,11 +12,11 @@ from dharq_env.readers import devices
 from dharq_env.readers.arrays import Arrays
 from dharq_env.readers.cells import Cells, listing, number, numbers, stated_unit, words
 from dharq_env.readers.files import open_table, reading
-from dharq_env.readers.notices import warn
 from dharq_env.readers.readings import check_count, readings_db
 from dharq_env.readers.tables import WHOLE_LINE, Table, filled_width
 from dharq_env.support.arrays import Floats
 from dharq_env.support.limits import Choice, Limit, Real
+from dharq_env.support.notices import warn
 
 _TIME = re.compile(r"(t|time|timestamp)\b", re.IGNORECASE)
 # ns-3's LTE module writes a linear SINR under these headers.

@@ -18,6 +18,7 @@ from dharq_env.policies.adapters.tabulation import AdaptedPolicy
 from dharq_env.policies.base import Policy
 from dharq_env.protocol.exactness import NotExactError
 from dharq_env.studies.compare import Row, metrics_row
+from dharq_env.studies.extrapolation import extrapolation_of
 from dharq_env.studies.jobs.job import Result
 from dharq_env.studies.jobs.packing import pack, unpack
 from dharq_env.studies.policy_names import BUILT_IN, SPECIALISTS
@@ -70,7 +71,8 @@ class Point:
         metrics = evaluate_or_simulate(
             adapted, self.link, packets, self.method.seed, False, self.method.estimator
         )
-        return metrics_row(self.entry.name, self.link, metrics)
+        row = metrics_row(self.entry.name, self.link, metrics)
+        return row | extrapolation_of(adapted, self.link, row["method"])
 
     def users_policy(self) -> tuple[AdaptedPolicy, Behaviour | None]:
         assert self.entry.packed_policy is not None

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import bdtr
 
 from dharq_env.studies.compare import Row
+from dharq_env.studies.extrapolation import EXTRAPOLATED
 
 
 def median_interval(values: Sequence[float]) -> tuple[float, float]:
@@ -36,6 +37,8 @@ def _figures(group: list[Row]) -> Row:
             figures[f"{name}_interval"] = median_interval(values)
         elif f"{name}_interval" in group[0]:
             figures[f"{name}_interval"] = tuple(group[0][f"{name}_interval"])
+    if shares := [row[EXTRAPOLATED] for row in group if EXTRAPOLATED in row]:
+        figures[EXTRAPOLATED] = max(shares)
     return figures | warnings_of(group)
 
 

@@ -1,4 +1,4 @@
-"""Warnings about a user's file."""
+"""Warnings that point at the user's code."""
 
 import inspect
 import warnings
