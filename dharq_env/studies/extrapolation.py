@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from dharq_env.exact.evaluate import exact_metrics
+from dharq_env.exact.reference import reference_metrics
 from dharq_env.failure.extrapolation import TOLERATED_SHARE, caution, extrapolated_share
 from dharq_env.link import Link
 from dharq_env.policies.adapters.tabulation import AdaptedPolicy
-from dharq_env.scoring.markov import reference_metrics
 from dharq_env.support.notices import warn
 
 EXTRAPOLATED = "extrapolated_share"

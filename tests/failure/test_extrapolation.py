@@ -3,8 +3,8 @@ import pytest
 from scipy import integrate, stats
 
 import dharq_env as dh
+from dharq_env.exact.reference import reference_metrics
 from dharq_env.failure.extrapolation import extrapolated_share
-from dharq_env.scoring.markov import reference_metrics
 
 RICIAN = {"code": "nr-ldpc", "fading": "rician", "rician_k_db": 15}
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
