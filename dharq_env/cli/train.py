@@ -22,6 +22,10 @@ if TYPE_CHECKING:
 def declare(command: Any) -> None:
     """Train an agent, and compare it."""
     command.add_argument("--algo", help=f"{ALGO} (default ppo)")
+    command.add_argument(
+        "--reward",
+        help="expected, or sampled to learn from real losses alone (default: expected, if the link has it)",
+    )
     command.add_argument("--out", metavar="FOLDER", help="the run folder (default: a new one under runs/)")
     add_number(command, "--steps", "env steps in all (default: set by the link)")
     command.add_argument(
@@ -58,7 +62,7 @@ def run(args: Namespace) -> None:
 
     options = {"steps": args.steps, "snrs_db": snrs_db, "resume": bool(saved), "overwrite": args.overwrite}
     try:
-        result = train(link, folder, algo=algo, seed=seed, **options)
+        result = train(link, folder, algo=algo, seed=seed, reward=args.reward, **options)
     except KeyboardInterrupt:
         if (folder / MANIFEST).exists():
             note(f"to go on from the last checkpoint: dharq train --resume --out {shlex.quote(str(folder))}")
@@ -90,16 +94,20 @@ def _report(result: "Run", args: Namespace) -> None:
     from dharq_env.studies.plots.results import plot_learning_curve
 
     link, snrs_db = result.link, sorted(set(result.snrs_db or [result.link.snr_db]))
-    # A simulation's lanes take their draws from other streams than any env, so these are fresh.
+    # A simulation draws from other streams than any env, so the agent has not met this channel.
     tables = {
         snr_db: compare(dataclasses.replace(link, snr_db=snr_db), {result.algo: result}, packets=args.packets)
         for snr_db in {*snrs_db, link.snr_db}
     }
     plot_learning_curve(result, tables[link.snr_db])
     rows, caption = [row for snr_db in snrs_db for row in tables[snr_db]], describe(link)
+    for row in rows:
+        row["reward"] = result.reward if row["policy"] == result.algo else None
     if result.snrs_db:
         print_rows(rows, args, ["snr_db"], caption.removeprefix(f"snr_db={link.snr_db}, "))
     else:
         print_rows(rows, args, caption=caption)
+    if not (args.json or args.csv):
+        print(f"The agent was trained on the {result.reward} reward.")
     where = f" at {link.snr_db:g} dB" if result.snrs_db else ""
     note(f"the run is in {result.folder}, and its learning curve{where} in {result.folder / PICTURE}")

@@ -15,9 +15,13 @@ from dharq_env.support.arrays import Floats, Ints
 class NetworkPolicy(Policy):
     """The ReLU perceptron that `algo` trained. Each layer is its weights (outputs, inputs) and biases."""
 
-    def __init__(self, link: Link, algo: str, layers: Sequence[tuple[Floats, Floats]]) -> None:
+    num_timesteps: int | None = None  # The env steps that it learnt from, under SB3's name for them.
+
+    def __init__(
+        self, link: Link, algo: str, layers: Sequence[tuple[Floats, Floats]], num_timesteps: int | None = None
+    ) -> None:
         super().__init__(link)
-        self.algo, self.layers = algo, layers
+        self.algo, self.layers, self.num_timesteps = algo, layers, num_timesteps
         self._masks = mask_table(link)
 
     def masks(self) -> Ints:

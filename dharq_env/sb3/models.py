@@ -1,6 +1,8 @@
 """Stable-Baselines3 models for a run's settings, and their export to NumPy."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +22,7 @@ with needs_extra("train"):
     import torch
     from sb3_contrib import MaskablePPO
     from stable_baselines3 import DQN, PPO
+    from stable_baselines3.common.callbacks import BaseCallback
     from stable_baselines3.common.utils import ConstantSchedule
 
 _CLASSES: dict[str, Any] = {"ppo": PPO, "maskable-ppo": MaskablePPO, "dqn": DQN}
@@ -91,20 +94,41 @@ def saved_model(settings: RunSettings, path: Path) -> Any:
     return model
 
 
-def anneal(model: Any, settings: RunSettings) -> None:
-    """Set the coming update's learning rate and entropy bonus, before its rollout.
+class Annealing(BaseCallback):
+    """Sets the coming update's learning rate and entropy bonus, before its rollout.
 
     SB3's own schedule counts that rollout as done, which leaves the last update a learning rate of 0.
     """
-    recipe = settings.hyperparameters
-    rollout = recipe["n_envs"] * recipe["train_freq" if settings.algo == "dqn" else "n_steps"]
-    done = (model.num_timesteps // rollout) / math.ceil(settings.steps / rollout)
-    model.lr_schedule = ConstantSchedule(recipe["learning_rate"] * (1 - done))
-    if settings.algo == "dqn":  # Even a run shorter than the warm-up learns.
-        model.learning_starts = min(recipe["learning_starts"], settings.steps // 2)
-    else:  # A high start keeps rare states explored until their losses show.
-        left = (1 - done) ** recipe.get("ent_coef_power", 1)
-        model.ent_coef = left * recipe["ent_coef"] + (1 - left) * recipe["final_ent_coef"]
+
+    def __init__(self, settings: RunSettings) -> None:
+        super().__init__()
+        self._settings = settings
+
+    def _on_step(self) -> bool:
+        return True
+
+    def _on_rollout_start(self) -> None:
+        model: Any = self.model
+        settings, recipe = self._settings, self._settings.hyperparameters
+        rollout = recipe["n_envs"] * recipe["train_freq" if settings.algo == "dqn" else "n_steps"]
+        done = (model.num_timesteps // rollout) / math.ceil(settings.steps / rollout)
+        model.lr_schedule = ConstantSchedule(recipe["learning_rate"] * (1 - done))
+        if settings.algo == "dqn":  # Even a run shorter than the warm-up learns.
+            model.learning_starts = min(recipe["learning_starts"], settings.steps // 2)
+        else:  # A high start keeps rare states explored until their losses show.
+            left = (1 - done) ** recipe.get("ent_coef_power", 1)
+            model.ent_coef = left * recipe["ent_coef"] + (1 - left) * recipe["final_ent_coef"]
+
+
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    """The network is too small to gain from more threads, and results would vary with their number."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 def export(model: Any, settings: RunSettings) -> NetworkPolicy:
@@ -116,4 +140,4 @@ def export(model: Any, settings: RunSettings) -> NetworkPolicy:
     )
     linear = [part for part in parts if isinstance(part, torch.nn.Linear)]
     layers = [(part.weight.detach().numpy().copy(), part.bias.detach().numpy().copy()) for part in linear]
-    return NetworkPolicy(settings.link, settings.algo, layers)
+    return NetworkPolicy(settings.link, settings.algo, layers, model.num_timesteps)

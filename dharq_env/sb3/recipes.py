@@ -14,7 +14,7 @@ _PPO = {
     "n_steps": 16,
     "batch_size": 4096,
     "n_epochs": 2,
-    "gamma": 0.97,  # At 0.9, training with misread feedback settles on 91% of the optimal score.
+    "gamma": 0.97,  # At 0.9, training with feedback errors settles on 91% of the optimal score.
     "gae_lambda": 0.5,
     "ent_coef": 0.4,
     "final_ent_coef": 0.0,
@@ -53,7 +53,7 @@ STEPS = Whole(1, 10**12)
 TRAINING_SEED = Whole(0, 2**32 - 1)
 
 
-def recipe(algo: str, link: Link, snrs_db: Sequence[float] | None) -> tuple[int, dict[str, Any]]:
+def recipe(algo: str, link: Link, snrs_db: Sequence[float] | None, reward: str) -> tuple[int, dict[str, Any]]:
     """The default steps, and the hyperparameters."""
     if algo == "dqn":
         return 2**20, dict(_DQN)
@@ -62,6 +62,8 @@ def recipe(algo: str, link: Link, snrs_db: Sequence[float] | None) -> tuple[int,
     steps = 2**21 if len(link.power_levels_db) == 1 else 2**22
     if snrs_db and len(set(snrs_db)) > 1:
         return 4 * steps, _PPO | _FOR_SEVERAL_SNRS
+    if reward == "sampled":  # As on a real link, there is no other SNR and no model of the link.
+        return steps, dict(_PPO)
     if not (snrs_db or link.snr_trace) and (lower := _snr_with_losses(link)) < link.snr_db:
         # A good policy hardly meets a deadline here, so half the links run where it does.
         return steps, _PPO | {"second_snr_db": lower}

@@ -10,15 +10,13 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from dharq_env.envs.settings import EnvSettings
-from dharq_env.exact.mdp import full_dynamics
-from dharq_env.exact.reference import reference_metrics
+from dharq_env.envs.settings import REWARD, EnvSettings
 from dharq_env.link import Link, require_link
-from dharq_env.montecarlo.evaluation import evaluate_or_simulate
-from dharq_env.policies.adapters.adapt import adapt
+from dharq_env.policies.network import NetworkPolicy
 from dharq_env.protocol.exactness import NotExactError
 from dharq_env.sb3 import run_folder
-from dharq_env.sb3.models import anneal, env_keywords, export, new_model, saved_model
+from dharq_env.sb3.evaluation import METRICS, ExactEvalCallback
+from dharq_env.sb3.models import Annealing, env_keywords, export, new_model, one_thread, saved_model
 from dharq_env.sb3.recipes import ALGO, STEPS, TRAINING_SEED, recipe
 from dharq_env.sb3.run_folder import Run, RunSettings
 from dharq_env.support.extras import needs_extra
@@ -27,15 +25,11 @@ from dharq_env.support.progress import progress_bar
 
 with needs_extra("train"):
     import tensorboard  # noqa: F401
-    import torch
-    from stable_baselines3.common.callbacks import BaseCallback
-    from stable_baselines3.common.logger import configure
+    from stable_baselines3.common.logger import Logger, configure
 
 _PACKAGES = ("dharq-env", "gymnasium", "numpy", "scipy", "numba", "torch", "stable-baselines3", "sb3-contrib")
 _CHECKPOINTS = 32
 _LONGEST_GAP_STEPS = 2**19
-_CURVE_PACKETS = 100_000
-_CURVE_SEED = 2**63  # No training seed is this large, and final figures use others.
 
 
 def train(
@@ -46,65 +40,104 @@ def train(
     seed: int = 0,
     steps: int | None = None,
     snrs_db: Sequence[float] | None = None,
+    reward: str | None = None,
     resume: bool = False,
     overwrite: bool = False,
     progress: bool = True,
 ) -> Run:
-    """Train from rewards alone into the folder `out`, and return the last checkpoint.
+    """Train an agent on a link with tuned settings, and keep it in a run folder.
 
-    With `snrs_db`, one agent trains at all of those, and the link's own SNR is that of the learning curve.
-    `resume` goes on up to `steps` with the run in `out`, which must have this link, SNRs, algorithm and seed.
+    Args:
+        link: The link to train on.
+        out: The run folder. It must be new or empty, unless `resume` or `overwrite` is set.
+        algo: "ppo", "maskable-ppo" or "dqn".
+        seed: The seed of the network's first weights, of its exploration and of the channel.
+        steps: The env steps in all, rounded up to whole rollouts. By default the link sets them.
+        snrs_db: Train one agent at all these mean SNRs. The link's own is then that of the learning curve.
+        reward: "expected" pays the probability of a loss, which only a simulator knows. With "sampled" the
+            agent learns from real losses alone, as on a real link. The default is "expected" if the link
+            has it, and for a resumed run its own.
+        resume: Go on with the run in `out`, which must have this link, SNRs, algorithm, seed and reward.
+        overwrite: Replace the run in `out`.
+        progress: Show a progress bar on a terminal.
+
+    Returns:
+        The run at its last checkpoint, as `load_run` gives it. It is accepted wherever a policy is.
+
+    Raises:
+        ValueError: If an argument is out of range, the link has no such reward, or `out` is in use.
+        ImportError: If the `train` extra is not installed.
+
+    Examples:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     run = train(Link(), folder, steps=1, reward="sampled")
+        >>> run.reward, run.curve[-1]["steps"]
+        ('sampled', 32768.0)
     """
-    require_link(link)
     folder = Path(out)
     if resume and overwrite:
         raise ValueError("resume and overwrite exclude each other: choose one")
-    settings = _new_settings(link, algo, seed, steps, snrs_db)
+    settings = new_settings(link, algo, seed, steps, snrs_db, reward)
     if resume:
-        settings = _resumed_settings(folder, settings, keep_steps=steps is None)
-    threads = torch.get_num_threads()
-    with sole_writer(folder), progress_bar("training", progress) as report:
+        settings = _resumed_settings(folder, settings, steps, reward)
+    with sole_writer(folder), progress_bar("training", progress) as report, one_thread():
         if not resume:
             run_folder.make_room(folder, overwrite)
-        torch.set_num_threads(1)  # The network is too small to gain from more, and results would vary.
-        try:
-            _learn(folder, settings, report)
-        finally:
-            torch.set_num_threads(threads)
+        _learn(folder, settings, report)
     return run_folder.load_run(folder)
 
 
-def _new_settings(link: Link, algo: str, seed: int, steps: int | None, snrs_db: Any) -> RunSettings:
+def learn_policy(
+    link: Link,
+    *,
+    algo: str = "ppo",
+    seed: int = 0,
+    steps: int | None = None,
+    snrs_db: Sequence[float] | None = None,
+    reward: str | None = None,
+) -> NetworkPolicy:
+    """The policy that `train` ends with, but with no folder and no evaluation on the way."""
+    settings = new_settings(link, algo, seed, steps, snrs_db, reward)
+    with one_thread():
+        model = new_model(settings)
+        model.set_logger(Logger(None, []))
+        return export(model.learn(settings.steps, Annealing(settings)), settings)
+
+
+def new_settings(
+    link: Link, algo: str, seed: int, steps: int | None, snrs_db: Any, reward: str | None
+) -> RunSettings:
+    """Whatever the env would refuse is refused here, before any file is touched."""
+    require_link(link)
     algo, seed = ALGO.check("algo", algo), TRAINING_SEED.check("seed", seed)
     steps = None if steps is None else STEPS.check("steps", steps)
-    # Whatever the env would refuse is refused here, before any file is touched.
-    reference_metrics(link)
-    if snrs_db is not None:
-        snrs_db = EnvSettings(env_keywords(link, snrs_db, "sampled")).snrs_db
     try:
-        full_dynamics(link)
-        reward = "expected"
+        first_choice = "expected" if reward is None else REWARD.check("reward", reward)
+        env = EnvSettings(env_keywords(link, snrs_db, first_choice))
     except NotExactError:
-        reward = "sampled"
+        if reward is not None:
+            raise
+        env = EnvSettings(env_keywords(link, snrs_db, "sampled"))
     versions = {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
-    usual_steps, hyperparameters = recipe(algo, link, snrs_db)
+    usual_steps, hyperparameters = recipe(algo, link, env.snrs_db, env.reward)
     return RunSettings(
-        link, algo, seed, steps or usual_steps, reward, hyperparameters, versions, snrs_db=snrs_db
+        link, algo, seed, steps or usual_steps, env.reward, hyperparameters, versions, snrs_db=env.snrs_db
     )
 
 
-def _resumed_settings(folder: Path, asked: RunSettings, keep_steps: bool) -> RunSettings:
+def _resumed_settings(folder: Path, asked: RunSettings, steps: int | None, reward: str | None) -> RunSettings:
     saved = run_folder.read_settings(folder)
+    names = ("algo", "seed", "snrs_db", *(["reward"] if reward else []))
     had, wanted = (
-        {"algo": run.algo, "seed": run.seed, "snrs_db": run.snrs_db, **run.link.settings()}
-        for run in (saved, asked)
+        {name: getattr(run, name) for name in names} | run.link.settings() for run in (saved, asked)
     )
     for name in had:
         if had[name] != wanted[name]:
             raise ValueError(
                 f"{name}={wanted[name]!r:.60} is not allowed: {folder} has {name}={had[name]!r:.60}"
             )
-    return saved if keep_steps else dataclasses.replace(saved, steps=asked.steps)
+    return saved if steps is None else dataclasses.replace(saved, steps=asked.steps)
 
 
 def _learn(folder: Path, settings: RunSettings, report: Callable[[float], None]) -> None:
@@ -119,15 +152,15 @@ def _learn(folder: Path, settings: RunSettings, report: Callable[[float], None])
         return
     run_folder.write_settings(folder, settings)
     model.set_logger(configure(str(folder / run_folder.TENSORBOARD), ["tensorboard"]))
-    checkpoints = _Checkpoints(folder, settings, model.num_timesteps, report)
+    callbacks = [Annealing(settings), _Checkpoints(folder, settings, model.num_timesteps, report)]
     try:
-        model.learn(settings.steps - model.num_timesteps, checkpoints, reset_num_timesteps=False)
+        model.learn(settings.steps - model.num_timesteps, callbacks, reset_num_timesteps=False)
     finally:
         model.logger.close()
 
 
-class _Checkpoints(BaseCallback):
-    """Grades and saves the policy between rollouts, when the last update is complete."""
+class _Checkpoints(ExactEvalCallback):
+    """Evaluates and saves the policy between rollouts, when the last update is complete."""
 
     def __init__(
         self, folder: Path, settings: RunSettings, done: int, report: Callable[[float], None]
@@ -136,16 +169,15 @@ class _Checkpoints(BaseCallback):
         self._folder, self._settings, self._report = folder, settings, report
         self._curve = [row for row in run_folder.read_curve(folder) if 0 < row["steps"] <= done]
         self._started = time.monotonic() - (self._curve[-1]["seconds"] if self._curve else 0)
-        self._gap = min(settings.steps / _CHECKPOINTS, _LONGEST_GAP_STEPS)
+        self._interval = min(settings.steps / _CHECKPOINTS, _LONGEST_GAP_STEPS)
         self._saved_at = done
 
     def _on_step(self) -> bool:
         return True
 
     def _on_rollout_start(self) -> None:
-        anneal(self.model, self._settings)
         self._report(self.model.num_timesteps / self._settings.steps)
-        if self.model.num_timesteps - self._saved_at >= self._gap:
+        if self.model.num_timesteps - self._saved_at >= self._interval:
             self._save()
 
     def _on_training_end(self) -> None:
@@ -155,16 +187,13 @@ class _Checkpoints(BaseCallback):
         policy, self._saved_at = export(self.model, self._settings), self.model.num_timesteps
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # The curve is a rough guide, of a fixed size.
-            link = self._settings.link
-            metrics = evaluate_or_simulate(
-                adapt(policy, link), link, _CURVE_PACKETS, _CURVE_SEED, progress=False
-            )
-        figures = {"per": metrics.per, "energy": metrics.energy, "score": metrics.score}
+            row = self._evaluate(policy, [self._settings.link])
+        metrics = {name: row[name] for name in METRICS}
         self._curve.append(
-            {"steps": self._saved_at, "seconds": round(time.monotonic() - self._started, 2), **figures}
+            {"steps": self._saved_at, "seconds": round(time.monotonic() - self._started, 2), **metrics}
         )
         self.model.save(packed := io.BytesIO())
         run_folder.write_checkpoint(self._folder, policy, packed.getvalue(), self._curve)
-        for name, value in figures.items():
+        for name, value in metrics.items():  # Older runs have the curve under these tags alone.
             self.logger.record(f"grade/{name}", value)
         self.logger.dump(self._saved_at)

@@ -16,6 +16,7 @@ from dharq_env.envs.vector import LinkVectorEnv
 from dharq_env.sb3 import train
 from dharq_env.sb3.models import export, new_model
 from dharq_env.sb3.scaled_env import ScaledEnv
+from dharq_env.sb3.training import learn_policy
 
 ROLLOUT = 2048 * 16
 LOADERS = {"ppo": PPO, "maskable-ppo": MaskablePPO, "dqn": DQN}
@@ -59,8 +60,9 @@ def test_default_training_reaches_the_optimum(dharq, tmp_path):
     assert run.curve[-1]["score"] == rows["ppo"]["score"]
     assert {"dharq-env", "torch", "stable-baselines3"} <= set(run.versions)
     assert Image.open(folder / "curve.png").width > 500
-    logged = EventAccumulator(str(folder / "tensorboard")).Reload().Scalars("grade/score")
-    assert [event.value for event in logged] == close([row["score"] for row in run.curve], 1e-6)
+    for tag in ("eval/score", "grade/score"):
+        logged = EventAccumulator(str(folder / "tensorboard")).Reload().Scalars(tag)
+        assert [event.value for event in logged] == close([row["score"] for row in run.curve], 1e-6)
 
 
 @pytest.mark.slow
@@ -185,6 +187,31 @@ def test_each_snr_has_its_own_reward_scale(snrs_db, steady, size):
     rewards = [env.step(np.zeros(512, int))[1] for _ in range(100)]  # Silence loses every packet.
     found = np.sqrt(np.square(rewards[50:]).reshape(50, 2, 256).mean(axis=(0, 2)))
     assert found == close([size, size], 0.05)
+
+
+def test_the_sampled_reward_is_named_kept_and_uses_no_other_snr(dharq):
+    assert (
+        "was trained on the sampled reward"
+        in dharq("train --snr-db 20 --reward sampled --steps 1 --out run").out
+    )
+    run = dh.load_run("run")
+    batch = new_model(run).env.batch
+    assert (run.reward, batch.reward, set(batch.links)) == ("sampled", "sampled", {dh.Link(snr_db=20)})
+    assert "has reward='sampled'" in dharq("train --resume run --reward expected").err
+    rows = dharq("train --resume run --json").by_policy
+    assert (rows["ppo"]["reward"], rows["harq"]["reward"]) == ("sampled", None)
+
+
+def test_a_reward_that_the_link_lacks_is_refused_before_any_file_is_made(dharq, tmp_path):
+    assert "reward='mean' is not allowed" in dharq("train --reward mean").err
+    assert "doppler" in dharq("train --env DHARQ-Doppler-v0 --reward expected").err
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("algo", LOADERS)
+def test_training_without_a_folder_gives_the_same_policy(short_runs, algo):
+    policy = learn_policy(LINK, algo=algo, seed=2, steps=SHORT[algo])
+    assert (moved(policy, short_runs[algo].policy), policy.num_timesteps) == (0, SHORT[algo])
 
 
 def test_a_seed_repeats_a_run(tmp_path):

@@ -1,0 +1,146 @@
+"""A callback that evaluates a model during training."""
+
+import dataclasses
+import functools
+import statistics
+import warnings
+from pathlib import Path
+from typing import Any
+
+from dharq_env.exact.optimum import best_score
+from dharq_env.link import Link
+from dharq_env.montecarlo.estimators import PACKETS, SPLITTING
+from dharq_env.montecarlo.evaluation import evaluate_or_simulate
+from dharq_env.montecarlo.results import Effort, SimulatedMetrics, is_rough
+from dharq_env.montecarlo.simulate import estimate
+from dharq_env.policies.adapters.adapt import adapt
+from dharq_env.protocol.exactness import NotExactError
+from dharq_env.scoring.metrics import Metrics
+from dharq_env.support.extras import needs_extra
+from dharq_env.support.files import PathLike
+from dharq_env.support.limits import Whole
+
+with needs_extra("train"):
+    from stable_baselines3.common.callbacks import BaseCallback
+
+METRICS = ("per", "energy", "score")
+_SEED = 2**63  # No training seed is this large, and final results use others.
+
+
+class ExactEvalCallback(BaseCallback):
+    """Evaluates the greedy policy exactly during training, in place of Stable-Baselines3's `EvalCallback`.
+
+    It takes the link from the training env, and logs `eval/per`, `eval/energy`, `eval/score` and `eval/gap`.
+    If the env runs several links or SNRs, these are means over the different ones. Where no exact result
+    exists it simulates, on the same channel each time, and by splitting if losses are rare.
+
+    Args:
+        eval_freq: Evaluate after every so many steps of the vector env, each of which steps all its links.
+        best_model_save_path: A folder in which to keep the model with the best score, as `best_model.zip`.
+            Behind `VecNormalize`, the statistics of that moment go beside it, as `vecnormalize.pkl`.
+        packets: The packets for each simulated result.
+        verbose: 1 prints each result.
+
+    Attributes:
+        history: A dict for each evaluation, with `steps`, `per`, `energy`, `score` and `gap`. The gap is
+            None where no optimum is known.
+        best_score: The best score so far.
+
+    Raises:
+        ValueError: If an argument is out of range, or the model trains on another env than this package's.
+
+    Examples:
+        >>> from stable_baselines3 import A2C
+        >>> from dharq_env.sb3 import make_vec_env
+        >>> callback = ExactEvalCallback(eval_freq=5)
+        >>> model = A2C("MlpPolicy", make_vec_env(n_envs=4)).learn(40, callback)
+        >>> [row["steps"] for row in callback.history]
+        [20, 40]
+    """
+
+    def __init__(
+        self,
+        eval_freq: int = 10_000,
+        best_model_save_path: PathLike | None = None,
+        *,
+        packets: int = 100_000,
+        verbose: int = 0,
+    ) -> None:
+        super().__init__(verbose)
+        self.eval_freq = Whole(1, 10**15).check("eval_freq", eval_freq)
+        self.best_model_save_path = best_model_save_path
+        self.packets = PACKETS.check("packets", packets)
+        self.history: list[dict[str, Any]] = []
+        self.best_score = -float("inf")
+
+    def _init_callback(self) -> None:
+        if not self.training_env.has_attr("link"):
+            raise ValueError("ExactEvalCallback is not allowed here: the model must train on a DHARQ env")
+        if self.best_model_save_path is not None:
+            Path(self.best_model_save_path).mkdir(parents=True, exist_ok=True)
+
+    def _on_step(self) -> bool:
+        if self.n_calls % self.eval_freq == 0:
+            self._evaluate(self.model, self._links())
+        return True
+
+    def _on_training_end(self) -> None:
+        if not self.history:
+            warnings.warn(
+                f"nothing was evaluated: eval_freq={self.eval_freq} counts steps of the vector env, and "
+                f"training took {self.n_calls} of those",
+                stacklevel=2,
+            )
+
+    def _links(self) -> list[Link]:
+        pairs = zip(self.training_env.get_attr("link"), self.training_env.get_attr("snrs_db"), strict=True)
+        links = {
+            dataclasses.replace(link, snr_db=snr_db): None
+            for link, snrs_db in dict.fromkeys(pairs)
+            for snr_db in snrs_db or [link.snr_db]
+        }
+        return list(links)
+
+    def _evaluate(self, policy: Any, links: list[Link]) -> dict[str, Any]:
+        results, optima = [self._metrics(policy, link) for link in links], [*map(_optimum, links)]
+        row: dict[str, Any] = {
+            name: statistics.fmean(getattr(each, name) for each in results) for name in METRICS
+        }
+        row["gap"] = None if None in optima else max(statistics.fmean(optima) - row["score"], 0.0)
+        for name, value in row.items():
+            if value is not None:
+                self.logger.record(f"eval/{name}", value)
+        self.history.append({"steps": self.model.num_timesteps, **row})
+        self.logger.dump(self.model.num_timesteps)
+        if self.verbose:
+            print(
+                "steps {steps}: PER {per:.3e}, energy {energy:.2f}, score {score:.4f}".format(
+                    **self.history[-1]
+                )
+            )
+        if row["score"] > self.best_score:
+            self.best_score = row["score"]
+            if self.best_model_save_path is not None:
+                self.model.save(Path(self.best_model_save_path, "best_model.zip"))
+                if (normalizer := self.model.get_vec_normalize_env()) is not None:
+                    normalizer.save(str(Path(self.best_model_save_path, "vecnormalize.pkl")))
+        return row
+
+    def _metrics(self, policy: Any, link: Link) -> Metrics:
+        adapted = adapt(policy, link)
+        found = evaluate_or_simulate(adapted, link, self.packets, _SEED, progress=False)
+        if isinstance(found, SimulatedMetrics) and is_rough(found.per, found.per_interval):
+            try:
+                return estimate(adapted, link, Effort(self.packets, self.packets), _SEED, False, SPLITTING)
+            except ValueError as error:
+                warnings.warn(f"too few losses were seen to rank the models, and {error}", stacklevel=2)
+        return found
+
+
+@functools.lru_cache(maxsize=1024)
+def _optimum(link: Link) -> Any:
+    """None where no optimum is known. To find out that a link has too many states takes seconds."""
+    try:
+        return best_score(link)
+    except NotExactError:
+        return None

@@ -1,0 +1,74 @@
+"""ExactEvalCallback, against `evaluate` and `simulate`."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from helpers import close, table
+from stable_baselines3 import A2C
+from stable_baselines3.common.logger import configure
+from stable_baselines3.common.vec_env import VecNormalize
+
+import dharq_env as dh
+from dharq_env.sb3 import ExactEvalCallback, make_vec_env
+
+LINK = dh.Link(snr_db=2)
+
+
+def dharq_model(envs):
+    """It always sends, as D-HARQ does, and learns nothing."""
+    model = A2C("MlpPolicy", envs, learning_rate=0, seed=0)
+    model.policy.action_net.bias.data[dh.action(LINK, "SEND")] = 100
+    return model
+
+
+def history(model, steps=5, **options):
+    callback = ExactEvalCallback(eval_freq=5, **options)
+    model.learn(steps * model.n_envs, callback)
+    return callback.history
+
+
+def test_it_logs_the_exact_metrics_of_the_training_link(tmp_path):
+    model = dharq_model(gym.make("DHARQ-v0", snr_db=2))
+    model.set_logger(configure(str(tmp_path), ["csv"]))
+    rows, exact = history(model, 10), dh.evaluate(dh.DHarq, LINK)
+    wanted = {"per": exact.per, "energy": exact.energy, "gap": dh.evaluate(dh.optimal_policy, LINK).score}
+    assert [row["steps"] for row in rows] == [5, 10]
+    for name, value in wanted.items():
+        assert [row[name] for row in rows] == close([value] * 2, 1e-9)
+        assert f"eval/{name}" in table(tmp_path / "progress.csv")[0]
+
+
+def test_the_best_model_is_kept_with_its_statistics(tmp_path):
+    def trained(callback):
+        envs = VecNormalize(make_vec_env(n_envs=4, snr_db=2))
+        return A2C("MlpPolicy", envs, learning_rate=0.02, seed=3).learn(240, callback)
+
+    callback = ExactEvalCallback(5, tmp_path / "best")
+    watched, scores = trained(callback), [row["score"] for row in callback.history]
+    assert len(set(scores)) > 2
+    envs = VecNormalize.load(tmp_path / "best/vecnormalize.pkl", make_vec_env(snr_db=2))
+    assert dh.evaluate(A2C.load(tmp_path / "best/best_model.zip", envs), LINK).score == max(scores)
+    torch.testing.assert_close(watched.policy.state_dict(), trained(None).policy.state_dict(), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("make", [gym.make, lambda name, **settings: make_vec_env(name, 3, **settings)])
+def test_several_snrs_are_averaged(make):
+    (row,) = history(dharq_model(make("DHARQ-v0", snrs_db=[0, 5])))
+    assert row["per"] == close(np.mean([dh.markov(dh.Link(snr_db=each)).per for each in (0, 5)]), 1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("snr_db", [2, 20])
+def test_it_simulates_where_no_exact_result_exists_even_if_losses_are_rare(snr_db):
+    (row,) = history(dharq_model(make_vec_env(snr_db=snr_db, snr_report=True)))
+    assert (row["per"], row["gap"]) == (close(dh.markov(dh.Link(snr_db=snr_db)).per, 0.3), None)
+
+
+def test_what_it_cannot_do_is_named():
+    with pytest.raises(ValueError, match="eval_freq=0"):
+        ExactEvalCallback(eval_freq=0)
+    with pytest.raises(ValueError, match="must train on a DHARQ env"):
+        history(A2C("MlpPolicy", "CartPole-v1"))
+    with pytest.warns(UserWarning, match="nothing was evaluated"):
+        dharq_model(make_vec_env()).learn(5, ExactEvalCallback())
