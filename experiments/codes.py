@@ -1,4 +1,4 @@
-"""Whether the paper's ranking holds with a real code, and with several branches. Every figure is exact."""
+"""Whether the paper's ranking holds with a real code, and with several branches. Every result is exact."""
 
 import argparse
 from pathlib import Path
@@ -50,8 +50,8 @@ def print_needed_snrs(out, target):
     for title, settings in LINKS.items():
         link = dh.Link(**settings)
         needed = {name: dh.required_snr(policy, link, per=target) for name, policy in POLICIES.items()}
-        figures = [*needed.values(), needed["fixed-tx"] - needed["d-harq"]]
-        print(f"| {title} | " + " | ".join(f"{figure:.1f}" for figure in figures).replace("-", "−") + " |")
+        snrs_db = [*needed.values(), needed["fixed-tx"] - needed["d-harq"]]
+        print(f"| {title} | " + " | ".join(f"{snr_db:.1f}" for snr_db in snrs_db).replace("-", "−") + " |")
         rows.append({"link": title, "target_per": target, **needed})
     (out / "needed_snr_db.csv").write_text(csv_text(rows))
 

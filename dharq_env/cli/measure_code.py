@@ -24,7 +24,7 @@ def declare(command: Any) -> None:
 
 
 def run(args: Namespace) -> None:
-    from dharq_env.studies.codes.measure import Effort, measure_code, unfinished
+    from dharq_env.studies.codes.measure import StoppingRule, measure_code, unfinished
 
     link = Link(
         payload_bits=args.payload_bits,
@@ -32,11 +32,11 @@ def run(args: Namespace) -> None:
         feedback_symbols=args.feedback_symbols,
         log_term="none",  # Its limit on the payload is the ideal code's.
     )
-    effort = Effort(args.errors, args.blocks, args.seed)
+    rule = StoppingRule(args.errors, args.blocks, args.seed)
     default = f"nr_ldpc_{link.payload_bits}_in_{link.data_symbols}_{link.slot_symbols}.csv"
     out = Path(default if args.out is None else args.out)
     try:
-        points = measure_code(link, out, effort)
+        points = measure_code(link, out, rule)
     except KeyboardInterrupt:
         if unfinished(out).exists():
             note(f"the counts so far are in {unfinished(out)}: repeat the command to go on")

@@ -1,6 +1,7 @@
 """From the words on the command line to the settings of a link, or of a grid of links."""
 
 import dataclasses
+import itertools
 import math
 import re
 from argparse import Namespace
@@ -99,8 +100,5 @@ def _base(args: Namespace, runs: Sequence[str]) -> dict[str, Any]:
 
 
 def unused_folder(parent: str, name: str) -> Path:
-    folder, number = Path(parent, name), 1
-    while folder.exists():
-        number += 1
-        folder = Path(parent, f"{name}-{number}")
-    return folder
+    folders = (Path(parent, f"{name}-{number}" if number > 1 else name) for number in itertools.count(1))
+    return next(folder for folder in folders if not folder.exists())

@@ -22,7 +22,7 @@ from dharq_env.sb3.recipes import ALGO, TRAINING_SEED
 
 
 def declare(command: Any) -> None:
-    """Grade or train policies over a grid of links. A link flag takes a list (2,3,4) or a range (-5:20:5)."""
+    """Evaluate or train policies on a grid of links. A flag takes a list (2,3,4) or a range (-5:20:5)."""
     add_policies(command, "default those that compare shows")
     command.add_argument("--train", nargs="*", metavar="ALGO", help=f"also train at each point: {ALGO}")
     add_number(command, "--steps", "env steps for each training run (default: set by the link)")
@@ -33,9 +33,8 @@ def declare(command: Any) -> None:
 
 
 def run(args: Namespace) -> int:
-    from dharq_env.studies.sweeps.entries import STANDARD
     from dharq_env.studies.sweeps.folder import MANIFEST
-    from dharq_env.studies.sweeps.sweep import sweep
+    from dharq_env.studies.sweeps.sweep import STANDARD, sweep
 
     folder = unused_folder("sweeps", "sweep") if args.out is None else Path(args.out)
     grid = grid_of(args)
@@ -73,9 +72,8 @@ def resumable(folder: Path, manifest: str, noun: str) -> Iterator[None]:
         yield
     except KeyboardInterrupt:
         if (folder / manifest).exists():
-            note(
-                f"finished {noun} are kept: repeat the command with --out {shlex.quote(str(folder))} to go on"
-            )
+            out = shlex.quote(str(folder))
+            note(f"finished {noun} are kept: repeat the command with --out {out} to go on")
         raise
     if resumed:
         note(f"{noun} that {folder} already held were not run again")

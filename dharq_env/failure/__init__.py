@@ -1,1 +1,1 @@
-"""f(copies): the integrals over the fading."""
+"""The probability that given transmissions fail: the integrals over the fading."""

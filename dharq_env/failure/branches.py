@@ -20,12 +20,12 @@ from dharq_env.protocol.exactness import NotExactError
 from dharq_env.support.arrays import Floats
 
 _MAX_NODES_EACH, _MAX_NODES = 10_000_000, 100_000_000  # of the double integrals: for memory, and for time
-_UNLIKELY = 1e-10  # Higher SNRs fail less often, so leaving out this top share changes f by less.
+_UNLIKELY = 1e-10  # Higher SNRs fail less often, so leaving out this top share changes the result by less.
 _ALIKE_NATS = 0.003
 
 
-class _Law(NamedTuple):
-    """Of the summed SNR of some copies on one branch."""
+class _SummedSnr(NamedTuple):
+    """The distribution of the summed SNR of some copies on one branch."""
 
     snr: Floats
     log_mass: Floats
@@ -34,7 +34,7 @@ class _Law(NamedTuple):
 class BranchFailure:
     def __init__(self, link: Link, grid: Quadrature) -> None:
         self._link, self._grid = link, grid
-        self._law = functools.lru_cache(maxsize=4096)(self._thinned_law)
+        self._summed = functools.lru_cache(maxsize=4096)(self._merged_nodes)
 
     def __call__(self, copies: Copies) -> float:
         link = self._link
@@ -44,11 +44,8 @@ class BranchFailure:
         groups = []
         for symbols, counts in ((link.data_symbols, copies.sends), (link.slot_symbols, copies.blinds)):
             if link.combining == "ir":
-                groups += [
-                    self._one_part(symbols, self._grid.one_copy(level), count)
-                    for level, count in enumerate(counts)
-                    if count
-                ]
+                used = [(self._grid.one_copy(level), count) for level, count in enumerate(counts) if count]
+                groups += [self._one_part(symbols, *each) for each in used]
             elif any(counts):
                 groups.append(self._one_part(symbols, counts, 1))
         return shortfall(groups, need)
@@ -60,15 +57,15 @@ class BranchFailure:
         # A full window's copies are asked for last, and are most of the work: refuse before it starts.
         budget = _MAX_NODES if any(copies.total == link.window for copies in mixes) else _MAX_NODES / 3
         for copies in mixes:
-            nodes = len(self._law(copies.sends).snr) * len(self._law(copies.blinds).snr)
+            nodes = len(self._summed(copies.sends).snr) * len(self._summed(copies.blinds).snr)
             if nodes > _MAX_NODES_EACH or (total := total + nodes) > budget:
                 raise NotExactError(
                     f"branches={link.branches} with combining='cc' takes too long for these mixes of SEND "
-                    "and BLIND copies: use fewer or closer power_levels_db, a shorter period, fewer "
+                    "and BLIND: use fewer or closer power_levels_db, a shorter period, fewer "
                     "slot_symbols or combining='ir', or simulate"
                 )
 
-    def _thinned_law(self, counts: Counts) -> _Law:
+    def _merged_nodes(self, counts: Counts) -> _SummedSnr:
         """Most nodes of the grid lie in deep fades, which the decoder cannot tell apart: merge those."""
         span, weights = self._grid.masses(counts)
         kept = (weights > 0) & (np.cumsum(weights[::-1])[::-1] > _UNLIKELY * weights.sum())
@@ -77,15 +74,15 @@ class BranchFailure:
         bins = np.floor(snr * self._link.slot_symbols / alike)
         _, starts, merged = np.unique(bins, return_index=True, return_inverse=True)
         masses = np.add.reduceat(weights, starts)
-        return _Law(np.add.reduceat(weights / masses[merged] * snr, starts), np.log(masses))
+        return _SummedSnr(np.add.reduceat(weights / masses[merged] * snr, starts), np.log(masses))
 
     def _one_part(self, symbols: int, counts: Counts, repeats: int) -> Margins:
-        law, branches = self._law(counts), self._link.branches
-        held = information(symbols / branches, law.snr), dispersion(symbols / branches, law.snr)
-        return Margins(repeats * branches, law.log_mass, *held)
+        summed, branches = self._summed(counts), self._link.branches
+        held = information(symbols / branches, summed.snr), dispersion(symbols / branches, summed.snr)
+        return Margins(repeats * branches, summed.log_mass, *held)
 
     def _front_and_tail(self, copies: Copies) -> Margins:
-        link, send, blind = self._link, self._law(copies.sends), self._law(copies.blinds)
+        link, send, blind = self._link, self._summed(copies.sends), self._summed(copies.blinds)
         front, tail = link.data_symbols / link.branches, link.feedback_symbols / link.branches
         gathered, spread = chase_combined(front, send.snr[:, None] + blind.snr, tail, blind.snr)
         log_mass = send.log_mass[:, None] + blind.log_mass

@@ -1,6 +1,5 @@
-"""The copies of a packet, counted."""
+"""The copies of a packet that a receiver combines, as counts by mode and power level."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 Counts = tuple[int, ...]  # copies by power level
@@ -9,12 +8,6 @@ Counts = tuple[int, ...]  # copies by power level
 class Copies(NamedTuple):
     sends: Counts
     blinds: Counts
-
-    @classmethod
-    def from_row(cls, row: Sequence[int]) -> "Copies":
-        """From the SENDs by power level, then the BLINDs."""
-        levels = len(row) // 2
-        return cls(tuple(row[:levels]), tuple(row[levels:]))
 
     @property
     def total(self) -> int:

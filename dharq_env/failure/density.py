@@ -17,10 +17,10 @@ _WEIGHT = _SLOPE * np.where(_NODE > 0, 1, 0.5) * _STEP / np.pi
 _LOG_UNDERFLOW = -740
 
 
-def sum_density(law: GainDistribution, means: Floats, counts: Ints, snr: Floats) -> Floats:
+def sum_density(gain: GainDistribution, means: Floats, counts: Ints, snr: Floats) -> Floats:
     """The density at each `snr` of the sum of `counts[i]` gains times `means[i]`."""
-    scales, counts = (law.scale * means[counts > 0])[:, None], counts[counts > 0][:, None]
-    shapes, sights = counts * law.shape, counts * law.line_of_sight
+    scales, counts = (gain.scale * means[counts > 0])[:, None], counts[counts > 0][:, None]
+    shapes, sights = counts * gain.shape, counts * gain.line_of_sight
     saddle, factors = _saddle(scales, shapes, sights, snr)
     height = saddle * snr - (shapes * np.log(factors) + sights * (1 - 1 / factors)).sum(axis=0)
     density, live = np.zeros(len(snr)), height > _LOG_UNDERFLOW
@@ -32,7 +32,7 @@ def sum_density(law: GainDistribution, means: Floats, counts: Ints, snr: Floats)
     for rate, shape, sight in zip(rates, shapes, sights, strict=True):
         change = rate[:, None] * offsets
         exponent -= shape * np.log1p(change)
-        if law.line_of_sight:
+        if gain.line_of_sight:
             exponent -= sight[:, None] * change / (1 + change)
     density[live] = np.exp(height[live]) * width * (np.exp(exponent) * _WEIGHT).imag.sum(axis=1)
     return density

@@ -2,11 +2,10 @@
 
 With Z_i standard normal, Q((ΣI_i − need) / sqrt(ΣV_i)) = P(Σ (I_i + sqrt(V_i)·Z_i) < need). Averaged over
 the fading, that is the distribution function of a sum of independent margins, one for each copy. The
-margins' laws are convolved on a lattice, term by positive term, so the lower tail keeps its precision.
+distributions are convolved on a lattice, term by positive term, so the lower tail keeps its precision.
 """
 
 import functools
-from typing import NamedTuple
 
 import numpy as np
 
@@ -22,36 +21,29 @@ _TOLERANCE = 1e-4
 _NEGLIGIBLE, _LOOSE_TOLERANCE = 1e-30, 0.05
 _MAX_CELLS = 40_000
 _SPARE_CELLS = 3  # for interpolation
-
-
-class _Part(NamedTuple):
-    symbols: int
-    level: int
+_Copy = tuple[int, int]  # its symbols, and its power level
 
 
 class IncrementalFailure:
-    def __init__(self, link: Link, law: GainDistribution, grid: Quadrature) -> None:
+    def __init__(self, link: Link, gain: GainDistribution, grid: Quadrature) -> None:
         self._link, self._grid = link, grid
         share = min(float(needed(link, 0, link.window)) / link.window, link.data_symbols)
-        self._first_step = max(np.sqrt(share), share / np.sqrt(law.steadiness), 1.0) / 3
+        self._first_step = max(np.sqrt(share), share / np.sqrt(gain.steadiness), 1.0) / 3
         best_copy = information(link.slot_symbols, grid.snr.max(initial=0)) + 9 * np.sqrt(link.slot_symbols)
         self._top = min(float(needed(link, 1, 0)), link.window * best_copy) + SLACK_NATS
-        self._law_of = functools.lru_cache(maxsize=2048)(self._convolve)
-        self._margin = functools.cache(self._margin_law)
+        self._sum_masses = functools.lru_cache(maxsize=2048)(self._convolve)
+        self._margin = functools.cache(self._margin_masses)
 
     def __call__(self, copies: Copies) -> float:
         """Halve the lattice until two Richardson extrapolations in a row agree."""
         need = min(float(needed(self._link, sum(copies.sends), sum(copies.blinds))), self._top)
         modes = (self._link.data_symbols, copies.sends), (self._link.slot_symbols, copies.blinds)
-        parts = tuple(
-            _Part(symbols, level)
-            for symbols, counts in modes
-            for level, count in enumerate(counts)
-            for _ in range(count)
+        held = tuple(
+            (size, level) for size, counts in modes for level, n in enumerate(counts) for _ in range(n)
         )
         step, logs, estimates = self._first_step, [], [0.0]
         while (self._top + SLACK_NATS) / step < _MAX_CELLS:
-            logs.append(self._log_below(need, parts, step))
+            logs.append(self._log_below(need, held, step))
             step /= 2
             if len(logs) > 1:
                 estimates.append(logs[-1] + (logs[-1] - logs[-2]) / 3)
@@ -71,24 +63,24 @@ class IncrementalFailure:
         below, above = (int(nats / step) + _SPARE_CELLS for nats in (SLACK_NATS, self._top))
         return below, (np.arange(-below, above + 1) + 0.5) * step
 
-    def _log_below(self, need: float, parts: tuple[_Part, ...], step: float) -> float:
+    def _log_below(self, need: float, held: tuple[_Copy, ...], step: float) -> float:
         _, edges = self._edges(step)
         first = int(np.searchsorted(edges, need)) - 2
         near = slice(first, first + 4)
-        logs = np.log(np.maximum(np.cumsum(self._law_of(parts, step))[near], np.finfo(float).tiny))
+        logs = np.log(np.maximum(np.cumsum(self._sum_masses(held, step))[near], np.finfo(float).tiny))
         *_, at_need = np.linalg.solve(np.vander((edges[near] - need) / step), logs)  # a cubic's constant
         return float(at_need)
 
-    def _convolve(self, parts: tuple[_Part, ...], step: float) -> Floats:
-        last = self._margin(parts[-1], step)
-        if len(parts) == 1:
+    def _convolve(self, held: tuple[_Copy, ...], step: float) -> Floats:
+        last = self._margin(*held[-1], step)
+        if len(held) == 1:
             return last
         zero, _ = self._edges(step)
-        return np.convolve(self._law_of(parts[:-1], step), last)[zero : zero + len(last)].copy()
+        return np.convolve(self._sum_masses(held[:-1], step), last)[zero : zero + len(last)].copy()
 
-    def _margin_law(self, part: _Part, step: float) -> Floats:
-        span, weights = self._grid.masses(self._grid.one_copy(part.level))
-        symbols, snr = part.symbols, self._grid.snr[span]
+    def _margin_masses(self, symbols: int, level: int, step: float) -> Floats:
+        span, weights = self._grid.masses(self._grid.one_copy(level))
+        snr = self._grid.snr[span]
         held, (_, edges) = (information(symbols, snr), dispersion(symbols, snr)), self._edges(step)
         pieces = np.array_split(edges, 1 + len(edges) * len(snr) // VALUES_AT_ONCE)
         below = np.concatenate([error_probability(*held, piece[:, None]) @ weights for piece in pieces])

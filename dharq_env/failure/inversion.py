@@ -29,7 +29,7 @@ class _Tilted(NamedTuple):
 
 
 class Margins(NamedTuple):
-    """`repeats` independent margins with one law, given at the nodes of a quadrature over the fading."""
+    """`repeats` independent margins with one distribution, given at the nodes of a quadrature."""
 
     repeats: int
     log_mass: Floats

@@ -1,4 +1,4 @@
-"""f(copies): the probability, averaged over the fading, that some copies of a packet fail to decode."""
+"""The probability, averaged over the fading, that some copies of a packet fail to decode."""
 
 import functools
 from collections.abc import Sequence
@@ -19,25 +19,26 @@ from dharq_env.support.arrays import Floats, Ints
 
 
 class Failure:
-    """f for one link. Each value is computed once."""
+    """The failure probabilities of one link. Each value is computed once."""
 
     def __init__(self, link: Link) -> None:
         require_exact(link)
-        self._link, self._law = link, gain_distribution(link)
+        self._link, self._gain = link, gain_distribution(link)
         self._means = linear(link.snr_db + np.array(link.power_levels_db))
         self._one = functools.cache(self._compute)
-        if self._law is not None:
-            grid = Quadrature(link, self._law, self._means)
+        if self._gain is not None:
+            grid = Quadrature(link, self._gain, self._means)
             self._branches = BranchFailure(link, grid)
             self._chase = ChaseFailure(link, grid)
-            self._incremental = IncrementalFailure(link, self._law, grid)
+            self._incremental = IncrementalFailure(link, self._gain, grid)
 
     def __call__(self, copies: Ints) -> Floats:
-        """f for each row of counts: the SENDs by power level, then the BLINDs."""
+        """One for each row of counts: the SENDs by power level, then the BLINDs."""
         rows = np.ascontiguousarray(copies, np.int8)
         distinct, inverse = np.unique(rows.view(f"V{rows.shape[1]}").ravel(), return_inverse=True)
-        wanted = [Copies.from_row(row) for row in distinct.tolist()]
-        if self._law is not None and self._link.branches > 1:
+        levels = len(self._means)
+        wanted = [Copies(tuple(row[:levels]), tuple(row[levels:])) for row in distinct.tolist()]
+        if self._gain is not None and self._link.branches > 1:
             self._branches.require_affordable(wanted)
         return np.array([self._one(each) for each in wanted])[inverse]
 
@@ -45,7 +46,7 @@ class Failure:
         link = self._link
         if not copies.total:
             return 1.0
-        if self._law is None:
+        if self._gain is None:
             snrs = (np.repeat(self._means * link.antennas, counts) for counts in copies)
             return float(error_given_snrs(link, *snrs))
         if link.branches > 1:
@@ -60,10 +61,26 @@ def failure_of(link: Link) -> Failure:
 
 
 def failure_probability(link: Link, sends: Sequence[float] = (), blinds: Sequence[float] = ()) -> float:
-    """f for SEND and BLIND copies at these powers in dB: at most L + m, each at one of the link's levels.
+    """The probability that a packet is still not decoded after the given transmissions.
 
-    >>> print(f"{failure_probability(Link(), sends=[0, 0]):.4e}")
-    3.5796e-03
+    The receiver combines them, and the result is averaged over the fading. With w `SEND`s at 0 dB, this is
+    the paper's ε_w.
+
+    Args:
+        link: The link. Its fading must be independent from slot to slot.
+        sends: The power in dB of each `SEND` transmission, each one of `link.power_levels_db`.
+        blinds: The same for each `BLIND` transmission. There may be up to L + m transmissions in all.
+
+    Returns:
+        The probability, which is 1 without any transmission.
+
+    Raises:
+        ValueError: A power is not one of the link's, or there are too many transmissions.
+        NotExactError: The link has time-correlated fading or SNR reports.
+
+    Examples:
+        >>> print(f"{failure_probability(Link(), sends=[0, 0]):.4e}")
+        3.5796e-03
     """
     require_exact(link)
     copies = [*sends, *blinds] if np.ndim(sends) == np.ndim(blinds) == 1 else None

@@ -1,7 +1,6 @@
 """One grid of SNRs for all of a link's averages over the fading."""
 
 import functools
-import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -15,41 +14,43 @@ from dharq_env.phy.fading import GainDistribution, linear
 from dharq_env.support.arrays import Floats
 
 LARGEST_Q_ARGUMENT = 38  # Q underflows beyond it.
-SLACK_NATS = 70  # What one copy adds to the decoding margin is below −70 with odds of e^−70.
+SLACK_NATS = 70  # What one copy adds to the decoding margin is below −70 with a probability of e^−70.
 VALUES_AT_ONCE = 4_000_000
 _NATS_PER_DB = np.log(10) / 10
-_NARROW_RULE, _WIDE_RULE = map(np.polynomial.legendre.leggauss, (2, 4))
+_NARROW_RULE, _WIDE_RULE = (np.pad(np.polynomial.legendre.leggauss(n), ((0, 0), (0, 4 - n))) for n in (2, 4))
 _MOST_KINKS = 64  # of a curve. A table with more points bends little at each.
 
 
 class Masses(NamedTuple):
-    """A law on the grid, without the zeros at its ends."""
+    """A distribution on the grid, without the zeros at its ends."""
 
     span: slice
     weights: Floats
 
 
 class Quadrature:
-    def __init__(self, link: Link, law: GainDistribution, means: Floats) -> None:
-        self._law, self._means = law, means
+    def __init__(self, link: Link, gain: GainDistribution, means: Floats) -> None:
+        self._gain, self._means = gain, means
         curves = code_curves(link)
-        self.snr, self._widths = _panels(link, law, means, curves) if curves else _trapezoid(link, law, means)
+        self.snr, self._widths = (
+            _panels(link, gain, means, curves) if curves else _trapezoid(link, gain, means)
+        )
         self.masses = functools.lru_cache(maxsize=4096)(self._masses)
 
     def one_copy(self, level: int) -> Counts:
         return tuple(int(other == level) for other in range(len(self._means)))
 
     def _masses(self, counts: Counts) -> Masses:
-        """The law of the summed SNR of these copies."""
-        weights = self._widths * sum_density(self._law, self._means, np.array(counts), self.snr)
+        """The distribution of the summed SNR of these copies."""
+        weights = self._widths * sum_density(self._gain, self._means, np.array(counts), self.snr)
         positive = np.flatnonzero(weights > 0)
         span = slice(positive[0], positive[-1] + 1) if len(positive) else slice(0, 0)
         return Masses(span, weights[span])
 
 
-def _trapezoid(link: Link, law: GainDistribution, means: Floats) -> tuple[Floats, Floats]:
+def _trapezoid(link: Link, gain: GainDistribution, means: Floats) -> tuple[Floats, Floats]:
     """The trapezoid rule, in a variable that is smooth for both the densities and the error probability."""
-    log_step, root_symbols = _log_step(link, law), np.sqrt(link.slot_symbols / link.branches)
+    log_step, root_symbols = _log_step(link, gain), np.sqrt(link.slot_symbols / link.branches)
     fineness = root_symbols / 0.8
 
     def position(log_snr: Floats) -> Floats:
@@ -58,7 +59,7 @@ def _trapezoid(link: Link, law: GainDistribution, means: Floats) -> tuple[Floats
     most_needed, least_needed = float(needed(link, 1, 0)), max(float(needed(link, 0, link.window)), 1)
     sure_nats = 1.2 * most_needed + SLACK_NATS + LARGEST_Q_ARGUMENT * np.sqrt(link.slot_symbols)
     sure = np.expm1(min(sure_nats * link.branches / link.data_symbols, 700))
-    ends = _log_range(link, law, means, failing=least_needed / link.slot_symbols, sure=sure)
+    ends = _log_range(link, gain, means, failing=least_needed / link.slot_symbols, sure=sure)
     targets = np.arange(*position(ends))
     log_snr, step = np.full(len(targets), ends.mean()), np.ptp(ends) / 2
     while (step := step / 2) > 1e-17:
@@ -67,14 +68,14 @@ def _trapezoid(link: Link, law: GainDistribution, means: Floats) -> tuple[Floats
     return snr, snr / (1 / log_step + fineness * np.sqrt(snr / (snr + 2)))
 
 
-def _panels(link: Link, law: GainDistribution, means: Floats, curves: Curves) -> tuple[Floats, Floats]:
+def _panels(link: Link, gain: GainDistribution, means: Floats, curves: Curves) -> tuple[Floats, Floats]:
     """Gauss-Legendre in the log of the SNR, on panels that end at the curves' kinks."""
-    both, width = (curves.front, curves.whole), 3 * _log_step(link, law)
+    both, width = (curves.front, curves.whole), 3 * _log_step(link, gain)
     failing = linear(min(curve.snr_db_at(np.zeros(())) for curve in both))
     sure = linear(curves.front.snr_db_at(np.array(LARGEST_Q_ARGUMENT)))
-    low, high = _log_range(link, law, means, failing, sure)
+    low, high = _log_range(link, gain, means, failing, sure)
     # Below both the mean and the waterfall the integrand only dies away, so the panels may grow.
-    foot = np.log(min(means.min() * law.mean, failing))
+    foot = np.log(min(means.min() * gain.mean, failing))
     by_density = [foot - width * np.cumsum(1.3 ** np.arange(60)), np.arange(foot, high, width), [high]]
     by_margin = [curve.snr_db_at(np.arange(-6, LARGEST_Q_ARGUMENT, 2, dtype=float)) for curve in both]
     kinks = [curve.snr_db[:: 1 + len(curve.snr_db) // _MOST_KINKS] for curve in both]
@@ -83,27 +84,26 @@ def _panels(link: Link, law: GainDistribution, means: Floats, curves: Curves) ->
 
     rises = np.max([np.diff(curve.margin_at(edges / _NATS_PER_DB)) for curve in both], axis=0)
     narrow = (np.diff(edges) < width / 8) & (rises < 0.5)
-    logs, weights = [np.empty(0)], [np.empty(0)]
-    for (start, end), is_narrow in zip(itertools.pairwise(edges), narrow, strict=True):
-        nodes, shares = _NARROW_RULE if is_narrow else _WIDE_RULE
-        logs.append(start + (end - start) / 2 * (1 + nodes))
-        weights.append((end - start) / 2 * shares)
-    snr = np.exp(np.concatenate(logs))
-    return snr, snr * np.concatenate(weights)
+    nodes, shares = np.where(narrow[:, None], _NARROW_RULE[:, None], _WIDE_RULE[:, None])
+    half = np.diff(edges)[:, None] / 2
+    snr = np.exp(edges[:-1, None] + half * (1 + nodes))[shares > 0]
+    return snr, snr * (half * shares)[shares > 0]
 
 
-def _log_step(link: Link, law: GainDistribution) -> float:
+def _log_step(link: Link, gain: GainDistribution) -> float:
     """A step in the log of the SNR that resolves the narrowest density, that of a whole window of copies."""
-    return 0.6 / np.sqrt(max(law.steadiness, 1) * link.window)
+    return 0.6 / np.sqrt(max(gain.steadiness, 1) * link.window)
 
 
-def _log_range(link: Link, law: GainDistribution, means: Floats, failing: float, sure: float) -> Floats:
+def _log_range(link: Link, gain: GainDistribution, means: Floats, failing: float, sure: float) -> Floats:
     """Logs of the SNRs outside which a failure probability gains less than about 1e-13 of itself.
 
     Copies whose SNRs sum to `failing` mostly fail, and one at `sure` never does.
     """
-    low = min(means.min() * law.mean, failing / link.window) * 1e-13 ** (1 / law.shape) / np.e
+    low = min(means.min() * gain.mean, failing / link.window) * 1e-13 ** (1 / gain.shape) / np.e
     # Beside a strong line of sight, lower SNRs have a density that underflows.
-    low = max(low, means.min() * law.scale * max(np.sqrt(law.line_of_sight) - 28, 0) ** 2)
-    unreached = means.max() * law.scale * (np.sqrt(link.window * (law.shape + law.line_of_sight)) + 6.5) ** 2
+    low = max(low, means.min() * gain.scale * max(np.sqrt(gain.line_of_sight) - 28, 0) ** 2)
+    unreached = (
+        means.max() * gain.scale * (np.sqrt(link.window * (gain.shape + gain.line_of_sight)) + 6.5) ** 2
+    )
     return np.log([low, max(low, min(sure, unreached))])

@@ -36,20 +36,17 @@ class Arrays:
         if len({len(array) for array in chosen} - {1}) > 1:
             sizes = ", ".join(f"{self.label(index)} has {len(self.arrays[index])}" for index in indices)
             raise ValueError(f"its variables must have as many values as each other, but {sizes}")
-        for index, array in zip(indices, chosen, strict=True):
-            if array is _UNREADABLE:
-                raise ValueError(
-                    f"{self.label(index)} is not a vector or matrix of real numbers; "
-                    "save a MATLAB table with writetable"
-                )
+        for name in (self.label(index) for index in indices if self.arrays[index] is _UNREADABLE):
+            raise ValueError(
+                f"{name} is not a vector or matrix of real numbers; save a table with writetable"
+            )
         return list(np.broadcast_arrays(*chosen))
 
     def series(self) -> "Arrays":
         """Without the single values, such as parameters, that were saved beside longer variables."""
-        kept = [
-            i for i in range(len(self.header)) if len(self.arrays[i]) > 1 or self.arrays[i] is _UNREADABLE
-        ]
-        return Arrays([self.header[i] for i in kept], [self.arrays[i] for i in kept]) if kept else self
+        named = zip(self.header, self.arrays, strict=False)
+        kept = {name: array for name, array in named if len(array) > 1 or array is _UNREADABLE}
+        return Arrays(list(kept), list(kept.values())) if kept else self
 
 
 def read_npy(data: bytes) -> Arrays:

@@ -53,9 +53,7 @@ def _pooled(points: Floats, starts: np.ndarray) -> Floats:
 def _real_rise(bler: Floats, blocks: Floats | None) -> tuple[int, int] | None:
     """A point, and a later one that is higher than noise can explain."""
     if blocks is None:
-        noisy = np.max(
-            [np.minimum(bler * factor, bler + step) for factor, step in _FACTORS_AND_STEPS], axis=0
-        )
+        noisy = np.maximum(*(np.minimum(bler * factor, bler + step) for factor, step in _FACTORS_AND_STEPS))
         floor, ceiling = bler, np.where(bler > 0, noisy, 1)
     else:  # On this scale a binomial share has the same spread at every BLER.
         angle, margin = np.arcsin(np.sqrt(bler)), _MOST_SIGMAS / np.sqrt(8 * blocks)

@@ -9,12 +9,13 @@ from dharq_env.support.arrays import Bools, Ints
 
 # Each is matched against a header's words, run together.
 _ROLES = {
-    "lasting": r"(ue)?(imsi|imei|supi)|(device|phone)(id|name)?",
-    "passing": r"(ue|c)?rnti|(ue|user|node|terminal|sta|station|vehicle|rx|link)(id|idx|index|name)?|id",
+    "permanent": r"(ue)?(imsi|imei|supi)|(device|phone)(id|name)?",
+    "temporary": r"(ue|c)?rnti|(ue|user|node|terminal|sta|station|vehicle|rx|link)(id|idx|index|name)?|id",
     "cell": r"(serving|phys|physical|nr)?cell(id)?|pci|(enb|gnb)(id)?",
     "stream": r"(component)?carrier(id)?|ccid|bwpid|streamid|direction|dlul",
     "time": r"(t|(sim)?time(stamp)?|datetime)(s|sec|seconds|ms|us|ns)?|ms|seconds|slot|tti",
 }
+_CONDITION = re.compile(r"\s*([^=<>!]*[^=<>!\s])\s*==?([^=]+)")
 
 
 def role(header: str) -> str | None:
@@ -29,9 +30,7 @@ def conditions(rows: str) -> list[tuple[str, list[str]]]:
     [('cellId', ['1']), ('RNTI', ['2', '7'])]
     """
     parts = re.split(r",(?![^()]*\))", rows) if isinstance(rows, str) else [""]
-    matches = [
-        match for part in parts if (match := re.fullmatch(r"\s*([^=<>!]*[^=<>!\s])\s*==?([^=]+)", part))
-    ]
+    matches = list(filter(None, map(_CONDITION.fullmatch, parts)))
     if len(matches) < len(parts):
         raise ValueError(
             f"rows (trace_rows) {rows!r:.80} is not allowed: it must be COLUMN=VALUE, such as 'IMSI=2' or "
@@ -58,21 +57,18 @@ def require_one_device(columns: dict[str, Cells], rows: Bools, chosen: list[str]
     times = next((_times(cells)[rows] for name, cells in columns.items() if role(name) == "time"), None)
     cell = next((codes[rows] for name, (_, codes) in coded.items() if role(name) == "cell"), None)
     is_known = False  # An IMSI that never changes settles that there is one device.
-    for kind in ("lasting", "passing", "cell", "stream"):
+    for kind in ("permanent", "temporary", "cell", "stream"):
         for name, (names, codes) in coded.items():
-            if role(name) != kind or (kind == "passing" and is_known):
+            if role(name) != kind or (kind == "temporary" and is_known):
                 continue
             ids = codes[rows]
             is_imsi = "imsi" in name.lower()  # ns-3 writes 0 until a device has attached.
-            known = np.array([value not in MISSING and not (is_imsi and value == "0") for value in names])[
-                ids
-            ]
+            known = ~np.isin(names, [*MISSING, *["0"] * is_imsi])[ids]
             is_known |= is_imsi and bool(known.all())
-            if name not in chosen and _mixes(
-                kind, ids[known], *(None if other is None else other[known] for other in (times, cell))
-            ):
+            context = (None if other is None else other[known] for other in (times, cell))
+            if name not in chosen and _mixes(kind, ids[known], *context):
                 held = [names[code] for code in np.unique(ids[known])]
-                what = "devices" if kind in ("lasting", "passing") else "series"
+                what = "devices" if kind in ("permanent", "temporary") else "series"
                 raise ValueError(
                     f"it mixes several {what}: {name} is {listing(held, 12)}. Choose one with rows, such as "
                     f'trace_rows="{name}={held[0]}"'
@@ -82,7 +78,7 @@ def require_one_device(columns: dict[str, Cells], rows: Bools, chosen: list[str]
 def _mixes(kind: str, ids: Ints, times: np.ndarray | None, cell: Ints | None) -> bool:
     """An id that changes at a handover moves on in time, and seldom comes back."""
     changes = np.flatnonzero(np.diff(ids))
-    if kind == "lasting" or not len(changes):
+    if kind == "permanent" or not len(changes):
         return bool(len(changes))
     returns = len(changes) + 1 - len(np.unique(ids))
     steps = np.ones(len(changes)) if times is None else np.diff(times)[changes]
@@ -92,7 +88,7 @@ def _mixes(kind: str, ids: Ints, times: np.ndarray | None, cell: Ints | None) ->
     takes_turns = returns >= 2 and (within_cell > len(changes) / 2 or len(changes) > len(ids) / 2)
     # A slot number starts again in every frame, whatever the id does.
     restarts = times is not None and 0 < np.sum(steps < 0) == np.sum(np.diff(times) < 0)
-    return kind == "passing" and bool(takes_turns or restarts)
+    return kind == "temporary" and bool(takes_turns or restarts)
 
 
 def _times(cells: Cells) -> np.ndarray:

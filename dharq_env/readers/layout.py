@@ -139,9 +139,8 @@ def _has_decimal_commas(lines: list[str], named: bool) -> bool:
         return False
     if any("," not in cell or re.search(r",0\d|^-0,", cell) for cell in cells):
         return True
-    steps = {
-        after - before for before, after in itertools.pairwise(number(c.split(",")[0]) or 0 for c in cells)
-    }
+    wholes = [number(cell.split(",")[0]) or 0 for cell in cells]
+    steps = {after - before for before, after in itertools.pairwise(wholes)}
     counts_up = len(cells) > 3 and len(steps) == 1 and min(steps) > 0
     if named and not counts_up:
         return True

@@ -89,7 +89,7 @@ def _out_of_range(name: str, value: float, position: int, unit: str | None, lowe
 
 
 def _looks_linear(values: Floats) -> bool:
-    """Powers are never negative, span decades, and are nearer to a normal law in dB than as they are."""
+    """Powers are never negative, span decades, and are more nearly normal in dB than as they are."""
     positive = values[values > 0]
     if values.min() < 0 or len(positive) < 4 or positive.max() < 30 * positive.min():
         return False

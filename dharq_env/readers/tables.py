@@ -22,10 +22,6 @@ class Table:
     lines: list[str]
     separator: str
 
-    @property
-    def is_spaced(self) -> bool:
-        return self.separator == SPACES
-
     @cached_property
     def first_rows(self) -> list[list[str]]:
         return list(itertools.islice(split(self.lines, self.separator), _SAMPLE_ROWS))
@@ -43,9 +39,7 @@ class Table:
         columns: list[list[str]] = [[] for _ in indices]
         pairs, first, width = list(zip(indices, columns, strict=True)), indices[0], self.width
         # Logs that were joined end to end repeat their header.
-        repeats = {
-            cell.strip() for row in (self.header, self.units) for cell in row[first : first + 1]
-        } - MISSING
+        repeats = {row[first].strip() for row in (self.header, self.units) if first < len(row)} - MISSING
         for row in split(self.lines, self.separator):
             if len(row) != width or (width > 1 and not row[1]):
                 if self._is_remark(row):
@@ -72,7 +66,7 @@ class Table:
 
     def _check_alignment(self, row: list[str]) -> None:
         width = self.width
-        if 1 < len(row) < width and self.is_spaced:  # Spaces do not show which cell is empty.
+        if 1 < len(row) < width and self.separator == SPACES:  # Spaces do not show which cell is empty.
             raise ValueError(
                 f"the row {row!r:.80} has fewer than the {width} columns of {self.header or 'the table'}"
             )

@@ -13,7 +13,7 @@ from dharq_env.readers.arrays import Arrays
 from dharq_env.readers.cells import Cells, listing, number, numbers, stated_unit, words
 from dharq_env.readers.files import open_table, reading
 from dharq_env.readers.readings import check_count, readings_db
-from dharq_env.readers.tables import WHOLE_LINE, Table, filled_width
+from dharq_env.readers.tables import SPACES, WHOLE_LINE, Table, filled_width
 from dharq_env.support.arrays import Floats
 from dharq_env.support.limits import Choice, Limit, Real
 from dharq_env.support.notices import warn
@@ -66,12 +66,32 @@ def load_trace(
     rows: str | None = None,
     missing: float | None = None,
 ) -> Floats:
-    """The dB values of an SNR log in CSV, TSV, plain text, .xlsx, .mat, .npy or .npz.
+    """Read the signal-to-noise ratios (SNR) in a log that a simulator, a phone or a spreadsheet wrote.
 
-    `column` is a header, or a column's number from 1. By default it is the only column, or the only one
-    with SNR or SINR in its header. `unit` is "db" or "linear"; by default the header's, or else dB.
-    `rows`, such as "IMSI=2", picks one device. `missing` is the log's value for no reading, besides the
-    usual ones. A missing reading holds the one before it, with one warning.
+    A missing reading is replaced by the one before it, with one warning.
+
+    Args:
+        path: A file of CSV, TSV or plain text, or an .xlsx, .mat, .npy or .npz file.
+        column: The header of the column to read, or its number from 1. By default it is the only column, or
+            the only one with SNR or SINR in its header.
+        unit: `"db"` or `"linear"`. By default it is what the header says, or else dB.
+        rows: The rows of one device, such as `"IMSI=2"` or `"cellId=1,RNTI=2|7"`.
+        missing: A value that means no reading, besides empty cells and the usual fillers such as -999.
+
+    Returns:
+        The readings in dB, in the order of the file. `Link` takes them as `snr_trace`.
+
+    Raises:
+        ValueError: The file cannot be read without a guess, as when it mixes several devices. The message
+            names the cause, and the argument that settles it.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "log.csv")
+        ...     _ = path.write_text("time;SINR (dB)\\n0;7,5\\n1;12\\n")
+        ...     load_trace(path).tolist()
+        [7.5, 12.0]
     """
     unit = None if unit is None else UNIT.check("unit", unit)
     missing = None if missing is None else MARK.check("missing", missing)
@@ -102,16 +122,11 @@ def _unit(table: Table | Arrays, index: int, given: str | None) -> str | None:
 def _refuse_thousands(cells: list[str]) -> None:
     """Only linear values get so large that 1,000 may be a thousand, and not 1."""
     marked = {mark: [cell.strip() for cell in cells if mark in cell] for mark in ",."}
-    grouped = {
-        mark: all(re.match(rf"[1-9]\d{{,2}}[{mark}]\d{{3}}(?![\deE])", cell) for cell in marked[mark])
-        for mark in ",."
-    }
     for mark, other in (",.", ".,"):
+        is_grouped = all(re.match(rf"[1-9]\d{{,2}}[{mark}]\d{{3}}(?![\deE])", cell) for cell in marked[mark])
         is_doubtful = marked[other] or (mark == "," and len(marked[mark]) < len(cells))
-        if marked[mark] and grouped[mark] and is_doubtful:
-            raise ValueError(
-                f"{marked[mark][0]!r:.60} may have a mark between its thousands: save it without"
-            )
+        if marked[mark] and is_grouped and is_doubtful:
+            raise ValueError(f"{marked[mark][0]!r:.60} may have a mark between its thousands: remove it")
 
 
 def _names(cell: str, column: str | None) -> bool:
@@ -153,19 +168,15 @@ def _snr_column(table: Table | Arrays, column: str | None) -> int:
     if column is not None:
         return _named_column(table, column, "column (trace_column)")
     matches = [index for index, name in enumerate(header) if _names(name, None)]
-    if width == 1 and (
-        matches or not any(_TIME.match(name) or devices.role(name) == "time" for name in header)
-    ):
+    has_times = any(_TIME.match(name) or devices.role(name) == "time" for name in header)
+    if width == 1 and (matches or not has_times):
         return 0
     if matches == [0] and isinstance(table, Table) and _may_be_title_over_times(table):
         header, matches = [], []
     if len(matches) == 1:
         return matches[0]
-    cause = (
-        "no column holds an SNR, going by the headers"
-        if header and not matches
-        else "the SNR column is ambiguous"
-    )
+    cause = "no column holds an SNR, going by the headers"
+    cause = cause if header and not matches else "the SNR column is ambiguous"
     raise ValueError(f"{cause}; set column (trace_column) to {_choices(header, matches, width)}")
 
 
@@ -187,7 +198,7 @@ def _choices(header: list[str], matches: list[int], width: int) -> str:
 
 def _may_be_title_over_times(table: Table) -> bool:
     """A title such as "SNR log, site A" splits like a header, and would name the column of times."""
-    wordy = table.is_spaced or re.search(r"\s(?![(\[]|(in )?db|lin)", table.header[0], re.IGNORECASE)
+    wordy = table.separator == SPACES or re.search(r"(?i)\s(?![(\[]|(in )?db|lin)", table.header[0])
     values = np.array([number(row[0]) for row in table.first_rows], dtype=float)
     return bool(wordy and len(values) > 1 and np.all(np.diff(values) >= 0) and values[-1] > values[0])
 

@@ -1,1 +1,1 @@
-"""Tools that know nothing of the link: limits, compilation, files, progress and SNR logs."""
+"""Tools that know nothing of the link: limits, compilation, files, threads and progress."""

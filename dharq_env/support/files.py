@@ -1,12 +1,12 @@
 """Folders of results: atomic writes, versioned manifests, and one writer at a time."""
 
 import csv
-import io
 import json
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 PathLike = str | os.PathLike[str]
@@ -81,21 +81,18 @@ def reading(path: Path) -> Iterator[None]:
 def csv_text(rows: Sequence[Mapping[str, Any]]) -> str:
     """Rows as CSV, with the columns of all of them."""
     cells = [dict(cell for item in row.items() for cell in _cells(*item)) for row in rows]
+    lines: list[str] = []
     columns = list({name: None for row in cells for name in row})
-    return _csv_line(columns) + "".join(_csv_line([row.get(name) for name in columns]) for row in cells)
-
-
-def _csv_line(values: Sequence[Any]) -> str:
-    # The writer quotes only the line breaks that its own lines end in, so it must keep its \r\n.
-    csv.writer(text := io.StringIO()).writerow(values)
-    return text.getvalue().removesuffix("\r\n") + "\n"
+    csv.writer(SimpleNamespace(write=lines.append)).writerows(
+        [columns, *(map(row.get, columns) for row in cells)]
+    )
+    # The writer quotes only the line breaks that its own lines end in, so it must keep its \r\n until now.
+    return "".join(line.removesuffix("\r\n") + "\n" for line in lines)
 
 
 def _cells(name: str, value: Any) -> list[tuple[str, Any]]:
     if name.endswith("_interval"):
-        return [
-            (name.replace("interval", end), bound) for end, bound in zip(("low", "high"), value, strict=True)
-        ]
+        return [(name.replace("interval", "low"), value[0]), (name.replace("interval", "high"), value[1])]
     if isinstance(value, list | tuple):
         return [(name, json.dumps(value))]
     if isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_MARKS):

@@ -1,5 +1,6 @@
 """Measure the BLER table of 5G NR's LDPC code at a link's two lengths."""
 
+import bisect
 import dataclasses
 import itertools
 import math
@@ -29,7 +30,7 @@ _TITLE = "# BLER table from dharq measure-code"
 
 
 @dataclass(frozen=True)
-class Effort:
+class StoppingRule:
     """A point is done at `errors` block errors, or after `blocks` blocks."""
 
     errors: int
@@ -51,10 +52,10 @@ class Point:
     blocks: int = 0
     errors: int = 0
 
-    def is_done(self, effort: Effort) -> bool:
+    def is_done(self, rule: StoppingRule) -> bool:
         # Long blocks are slow, and their curves so steep that fewer of them tell a point where all fail.
         hopeless = self.errors == self.blocks >= (_FIRST_BLOCKS if self.symbols <= 1000 else 30)
-        return hopeless or self.errors >= effort.errors or self.blocks >= effort.blocks
+        return hopeless or self.errors >= rule.errors or self.blocks >= rule.blocks
 
     def line(self) -> str:
         return _UNUSED * (self.errors < _FEW_ERRORS) + ",".join(map(str, dataclasses.astuple(self)))
@@ -68,14 +69,14 @@ def unfinished(out: Path) -> Path:
     return out.parent / f"{out.name}.unfinished"
 
 
-def measure_code(link: Link, out: Path, effort: Effort) -> list[Point]:
+def measure_code(link: Link, out: Path, rule: StoppingRule) -> list[Point]:
     """Write the table to `out`. It goes on from the counts of an earlier call, finished or not."""
     graph, draft = base_graph(link), unfinished(out)
     from dharq_env.studies.codes.ldpc import LdpcChain, method
 
     lengths = sorted({link.data_symbols, link.slot_symbols})
     size = f"size: {describe_size(link.payload_bits, lengths)}"
-    head = [_TITLE, *(f"# {line}" for line in (size, *method(graph), f"seed: {effort.seed}"))]
+    head = [_TITLE, *(f"# {line}" for line in (size, *method(graph), f"seed: {rule.seed}"))]
     points = _earlier_points(out, head) | _earlier_points(draft, head)
     out.parent.mkdir(parents=True, exist_ok=True)
 
@@ -88,10 +89,10 @@ def measure_code(link: Link, out: Path, effort: Effort) -> list[Point]:
             errors_of = LdpcChain(link.payload_bits, symbols, graph).errors
             for snr_db in _snrs_db(link.payload_bits, symbols):
                 point = points.setdefault((symbols, snr_db), Point(link.payload_bits, symbols, snr_db))
-                while not point.is_done(effort):
-                    _add_batch(point, errors_of, effort)
+                while not point.is_done(rule):
+                    _add_batch(point, errors_of, rule)
                     save()
-                    report((index + _share_of_curve(point, effort)) / len(lengths))
+                    report((index + _share_of_curve(point, rule)) / len(lengths))
                 if point.errors < _FEW_ERRORS:
                     break
     save()
@@ -114,32 +115,25 @@ def base_graph(link: Link) -> int:
 
 def _snrs_db(payload_bits: int, symbols: int) -> Iterator[float]:
     """Upwards from an SNR at which even the best code all but always fails. Long codes fall steeply."""
-    step = (
-        0.5 if payload_bits < 128 else 0.25 if payload_bits < 1024 else 0.1 if payload_bits < 4096 else 0.05
-    )
+    step = (0.5, 0.25, 0.1, 0.05)[bisect.bisect((128, 1024, 4096), payload_bits)]
     hopeless = math.expm1(payload_bits * math.log(2) / symbols) * math.exp(-4 / math.sqrt(payload_bits))
     return (round(index * step, 2) for index in itertools.count(math.floor(10 * math.log10(hopeless) / step)))
 
 
-def _add_batch(
-    point: Point, errors_of: Callable[[float, int, np.random.Generator], int], effort: Effort
-) -> None:
+def _add_batch(point: Point, errors_of: Callable[..., int], rule: StoppingRule) -> None:
     """The noise depends on the point and its count alone, so a resumed table equals an uninterrupted one."""
-    blocks = min(
-        max(_SYMBOLS_AT_ONCE // point.symbols, 1),
-        max(point.blocks, _FIRST_BLOCKS),
-        effort.blocks - point.blocks,
-    )
+    most = max(_SYMBOLS_AT_ONCE // point.symbols, 1)
+    blocks = min(most, max(point.blocks, _FIRST_BLOCKS), rule.blocks - point.blocks)
     place = point.payload_bits, point.symbols, round(100 * point.snr_db) % 2**32, point.blocks
-    rng = np.random.default_rng(np.random.SeedSequence(effort.seed, spawn_key=place))
+    rng = np.random.default_rng(np.random.SeedSequence(rule.seed, spawn_key=place))
     point.errors += errors_of(linear(point.snr_db), blocks, rng)
     point.blocks += blocks
 
 
-def _share_of_curve(point: Point, effort: Effort) -> float:
+def _share_of_curve(point: Point, rule: StoppingRule) -> float:
     """A guess for the progress bar, from how far Q⁻¹(BLER) has come."""
     reached = -ndtri((point.errors + 0.5) / (point.blocks + 1))
-    return float(np.interp(reached, [-3, 0, -ndtri(_FEW_ERRORS / effort.blocks)], [0, 0.25, 1]))
+    return float(np.interp(reached, [-3, 0, -ndtri(_FEW_ERRORS / rule.blocks)], [0, 0.25, 1]))
 
 
 def _earlier_points(path: Path, head: list[str]) -> dict[tuple[int, float], Point]:
@@ -157,8 +151,7 @@ def _earlier_points(path: Path, head: list[str]) -> dict[tuple[int, float], Poin
     rows = [line.removeprefix(_UNUSED).split(",") for line in lines[len(head) + 1 :]]
     with reading(path):
         points = [
-            Point(int(bits), int(symbols), float(snr_db), int(blocks), int(errors))
-            for bits, symbols, snr_db, blocks, errors in rows
+            Point(int(k), int(n), float(db), int(blocks), int(errors)) for k, n, db, blocks, errors in rows
         ]
         if not all(0 <= point.errors <= point.blocks > 0 for point in points):
             raise ValueError("a point has impossible counts")

@@ -2,12 +2,12 @@
 
 import queue
 import time
-import warnings
 from collections.abc import Generator, Iterator, Mapping
 from typing import Any
 
 from dharq_env.studies.jobs.job import Job, Result, failure, run_job
 from dharq_env.support.extras import needs_extra
+from dharq_env.support.notices import warn
 
 _CONNECT_SECONDS = 10
 _POLL_SECONDS = 0.5
@@ -24,26 +24,17 @@ def on_cluster(jobs: Mapping[int, Job], address: str) -> Generator[tuple[int, Re
         raise ValueError(f"scheduler={address!r} cannot be reached: {error}") from None
     with client:
         if not client.nthreads():
-            warnings.warn(f"the scheduler at {address} has no workers yet: waiting for one", stacklevel=1)
+            warn(f"the scheduler at {address} has no workers yet: waiting for one")
             client.wait_for_workers(1)
-        suspects = []
-        for index, outcome in _outcomes(client, jobs, address):
-            if isinstance(outcome, KilledWorker):
-                suspects.append(index)
-            else:
-                yield index, _result(jobs[index], outcome)
-        # Dask blames a death on every job that the worker held. Alone, only the guilty one dies again.
-        for suspect in suspects:
-            for index, outcome in _outcomes(client, {suspect: jobs[suspect]}, address):
-                died = isinstance(outcome, KilledWorker)
-                yield (
-                    index,
-                    _result(jobs[index], RuntimeError("its worker died each time") if died else outcome),
-                )
-
-
-def _result(job: Job, outcome: Result | BaseException) -> Result:
-    return failure(job, outcome) if isinstance(outcome, BaseException) else outcome
+        batches = [jobs]
+        for batch in batches:
+            for index, outcome in _outcomes(client, batch, address):
+                if not isinstance(outcome, KilledWorker):
+                    yield index, failure(jobs[index], outcome) if isinstance(outcome, Exception) else outcome
+                elif batch is jobs:  # Dask blames every job that the worker held, so try each alone.
+                    batches.append({index: jobs[index]})
+                else:
+                    yield index, failure(jobs[index], RuntimeError("its worker died each time"))
 
 
 def _outcomes(client: Any, jobs: Mapping[int, Job], address: str) -> Iterator[tuple[int, Result | Exception]]:
@@ -83,8 +74,7 @@ def _next(finished: "queue.SimpleQueue[Any]", client: Any, address: str, left: i
                 staffed_at, warned = time.monotonic(), False
             elif not warned and time.monotonic() - staffed_at > _RESTART_SECONDS:
                 warned = True
-                warnings.warn(
+                warn(
                     f"the scheduler at {address} has no workers, with {left} left to run: waiting for one. "
-                    "Start a worker, or stop and resume later",
-                    stacklevel=1,
+                    "Start a worker, or stop and resume later"
                 )

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from dharq_env.studies.compare import Row
+from dharq_env.support.notices import warn
 
 # Warnings and the generators of Stable-Baselines3 are global, so the threads of a worker take turns.
 _ONE_JOB = threading.RLock()
@@ -35,8 +36,8 @@ def run_job(job: Job) -> Result:
             result = job.run()
         except (Exception, SystemExit) as error:
             result = failure(job, error)
-    heard = (str(each.message) for each in caught if issubclass(each.category, UserWarning | RuntimeWarning))
-    messages = list(dict.fromkeys(heard))[:_MOST_WARNINGS]
+    raised = (str(each.message) for each in caught if issubclass(each.category, UserWarning | RuntimeWarning))
+    messages = list(dict.fromkeys(raised))[:_MOST_WARNINGS]
     return result._replace(row=job.labels | result.row | ({"warnings": messages} if messages else {}))
 
 
@@ -52,9 +53,9 @@ def pass_on(rows: Sequence[Row], where: Callable[[Row], str], noun: str) -> None
             places.setdefault(message, []).append(row)
     for message, (first, *others) in list(places.items())[:_MOST_WARNINGS]:
         more = f" and {len(others)} more" if others else ""
-        warnings.warn(f"{message} (at {where(first)}{more})", stacklevel=3)
+        warn(f"{message} (at {where(first)}{more})")
     if len(places) > _MOST_WARNINGS:
-        warnings.warn(f"the rows hold {len(places) - _MOST_WARNINGS} more warnings", stacklevel=3)
+        warn(f"the rows hold {len(places) - _MOST_WARNINGS} more warnings")
     if failed := [row for row in rows if "error" in row]:
-        count = f"{len(failed)} of {len(rows)} {noun} failed"
-        warnings.warn(f"{count}; the first is {where(failed[0])}: {failed[0]['error']}", stacklevel=3)
+        first = failed[0]
+        warn(f"{len(failed)} of {len(rows)} {noun} failed; the first is {where(first)}: {first['error']}")

@@ -23,16 +23,12 @@ def plot_sweep(result: Sweep, path: Path) -> None:
     rows = _lines(result)
     if not rows:
         return
-    x = max(
-        result.axes,
-        key=lambda name: (len({str(row[name]) for row in rows}), name == "snr_db"),
-        default="snr_db",
-    )
+    sizes = {name: len({str(row[name]) for row in rows}) for name in result.axes}
+    x = max(sizes, key=lambda name: (sizes[name], name == "snr_db"), default="snr_db")
     groups: dict[str, list[Row]] = {}
     for row in rows:
-        groups.setdefault(", ".join(f"{name}={row[name]}" for name in result.axes if name != x), []).append(
-            row
-        )
+        title = ", ".join(f"{name}={row[name]}" for name in result.axes if name != x)
+        groups.setdefault(title, []).append(row)
     if len(groups) > _MOST_PANELS:
         warnings.warn(f"the plot shows the first {_MOST_PANELS} of {len(groups)} panels", stacklevel=2)
     figure, axes = panels(min(len(groups), _MOST_PANELS), sharey=True)

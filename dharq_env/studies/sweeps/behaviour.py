@@ -45,14 +45,11 @@ def acts_alike(one: Behaviour, other: Behaviour) -> bool:
         return bool(one["digest"] == other["digest"])
     if "shares" not in one or "shares" not in other:
         return False
-    for cell in one["shares"] | other["shares"]:
-        (share, error), (other_share, other_error) = (
-            each["shares"].get(cell, (0, 0)) for each in (one, other)
-        )
-        one_slot = 1 / (_EPISODES * _SLOTS)
-        if abs(share - other_share) > _STANDARD_ERRORS * math.hypot(error, other_error, one_slot):
-            return False
-    return True
+    cells, one_slot = one["shares"] | other["shares"], 1 / (_EPISODES * _SLOTS)
+    shares, errors = np.array(
+        [[each["shares"].get(cell, (0, 0)) for cell in cells] for each in (one, other)]
+    ).T
+    return bool(np.all(np.ptp(shares, axis=1) <= _STANDARD_ERRORS * np.hypot(np.hypot(*errors.T), one_slot)))
 
 
 def _digest(content: bytes) -> str:
@@ -60,43 +57,41 @@ def _digest(content: bytes) -> str:
 
 
 def _play(fresh: Callable[[], Policy], link: Link) -> Behaviour:
-    harsh, played, shares = _harsh(link), [], {}
+    low_snr, played, shares = _at_low_snr(link), [], {}
     with _seeded_globals(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         policy = fresh()
-        for name, each in (("own", link), ("harsh", harsh)):
+        for name, each in (("own", link), ("harsh", low_snr)):
             played.append(cells := _episodes(policy, each, _EPISODES, _SLOTS))
             for cell in np.unique(cells).tolist():
                 by_episode = (cells == cell).mean(axis=0)
                 error = by_episode.std(ddof=1) / math.sqrt(_EPISODES)
                 shares[f"{name} {cell}"] = [round(float(by_episode.mean()), 6), round(float(error), 6)]
         if policy.has_memory or isinstance(policy, FunctionPolicy):
-            played.append(_episodes(policy, harsh, 1, _LONG_SLOTS))
+            played.append(_episodes(policy, low_snr, 1, _LONG_SLOTS))
     return {"digest": _digest(b"".join(each.astype("<i4").tobytes() for each in played)), "shares": shares}
 
 
-def _harsh(link: Link) -> Link:
-    """The link at an SNR where about half the copies fail, so that the states that decide a PER come up."""
+def _at_low_snr(link: Link) -> Link:
+    """The link at an SNR where about half the transmissions fail, so that a PER's rare states come up."""
     rate = min(link.payload_bits / link.data_symbols, 64)
     snr_db = np.clip(10 * np.log10((2**rate - 1) / link.antennas), SNR_DB.low, SNR_DB.high)
-    kept = {
-        name: value for name, value in link.settings().items() if name not in ("snr_trace", *TRACE_OPTIONS)
-    }
-    return Link(**kept | {"snr_db": snr_db})
+    no_trace = {name: getattr(Link, name) for name in ("snr_trace", *TRACE_OPTIONS)}
+    return Link(**link.settings() | no_trace | {"snr_db": snr_db})
 
 
 def _episodes(policy: Policy, link: Link, episodes: int, slots: int) -> Ints:
     """By slot and episode, one number for `slots_left` and the action. It is 0 once the policy has raised."""
-    lanes = 1 if isinstance(policy, FunctionPolicy) else episodes  # A function may remember one link.
-    env, count = LinkVectorEnv(lanes, max_episode_steps=None, **link.settings()), action_count(link)
+    batch = 1 if isinstance(policy, FunctionPolicy) else episodes  # A function may remember one link.
+    env, count = LinkVectorEnv(batch, max_episode_steps=None, **link.settings()), action_count(link)
     cells = np.zeros((slots, episodes), np.int64)
-    for first in range(0, episodes, lanes):
+    for first in range(0, episodes, batch):
         observations, info = env.reset(seed=first)
-        with contextlib.suppress(Exception):  # It need not know the reports of the harsh link.
+        with contextlib.suppress(Exception):  # It need not know the SNR reports of the other link.
             policy.reset()
             for row in cells:
-                actions = checked_actions(policy.actions(observations), count, lanes)
-                row[first : first + lanes] = info["slots_left"] * count + actions
+                actions = checked_actions(policy.actions(observations), count, batch)
+                row[first : first + batch] = info["slots_left"] * count + actions
                 observations, *_, info = env.step(actions)
     return cells
 

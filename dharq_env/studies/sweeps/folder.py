@@ -36,13 +36,26 @@ AnyJob = TypeVar("AnyJob", bound=Job)
 
 @dataclass(frozen=True)
 class Sweep:
+    """The results of a sweep, as `sweep` and `load_sweep` return them.
+
+    Attributes:
+        axes: The names of the settings that vary.
+        rows: A dict for each point, which is a link, a policy and any training seed. It holds the settings
+            that vary, `policy`, `method` and the fields of `Metrics`. `pandas.DataFrame(rows)` makes a table.
+
+    Examples:
+        >>> from dharq_env import sweep
+        >>> result = sweep({"period": [2, 3]}, ["harq"], jobs=1)
+        >>> result.axes, len(result.rows), result.failed
+        (['period'], 2, [])
+    """
+
     axes: list[str]
-    """The settings that vary."""
     rows: list[Row]
-    """One for each point: a link, a policy, and a training seed. A failed one has an `error`."""
 
     @property
     def failed(self) -> list[Row]:
+        """The rows that have an `error` in place of metrics."""
         return [row for row in self.rows if "error" in row]
 
     @property
@@ -52,7 +65,24 @@ class Sweep:
 
 
 def load_sweep(folder: PathLike) -> Sweep:
-    """The points that a sweep has finished so far."""
+    """Read the results in a sweep's folder. The sweep may be unfinished, or still running.
+
+    Args:
+        folder: What `sweep` was given as `out`, or `dharq sweep` as `--out`.
+
+    Returns:
+        The points that are finished, as `rows`, `summary` and `failed`.
+
+    Raises:
+        ValueError: The folder holds no sweep, a damaged file or a newer format.
+
+    Examples:
+        >>> from dharq_env import sweep
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     result = sweep({"snr_db": [5, 10]}, ["harq"], out=folder, jobs=1)
+        ...     load_sweep(folder) == result
+        True
+    """
     manifest = read_manifest(Path(folder) / MANIFEST, KIND, FORMAT_VERSION)
     with reading(Path(folder) / MANIFEST):
         axes = list(manifest["settings"]["axes"])
@@ -79,10 +109,9 @@ def placed(
 @contextlib.contextmanager
 def writing(out: PathLike | None) -> Iterator[Path]:
     """The folder `out`, or a temporary one, for this process alone."""
-    with contextlib.ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()) if out is None else out)
-        stack.enter_context(sole_writer(folder))
-        yield folder
+    place = tempfile.TemporaryDirectory() if out is None else contextlib.nullcontext(out)
+    with place as folder, sole_writer(Path(folder)):
+        yield Path(folder)
 
 
 def start_or_resume(folder: Path, settings: dict[str, Any]) -> None:

@@ -3,7 +3,6 @@
 import itertools
 import math
 import os
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from dharq_env.link import APPLIED_ONCE, FADING_PARAMETERS, Link, without_unused
+from dharq_env.support.notices import warn
 
 MAX_POINTS = 100_000
 _SEQUENCE_FIELDS = ("power_levels_db", "snr_trace")
@@ -71,9 +71,9 @@ class Grid:
 
 
 def make_grid(fixed: dict[str, Any], axes: dict[str, list[Any]]) -> Grid:
-    """A checked link for each distinct combination. Where `fading` varies, each law takes its parameter."""
-    laws = axes.get("fading", [])
-    always = [name for law, name in FADING_PARAMETERS.items() if law not in laws]
+    """A checked link for each distinct combination. Where `fading` varies, each kind takes its parameter."""
+    kinds = axes.get("fading", [])
+    always = [name for kind, name in FADING_PARAMETERS.items() if kind not in kinds]
     links: dict[str, tuple[Link, dict[str, Any]]] = {}
     for values in itertools.product(*axes.values()):
         point = dict(zip(axes, values, strict=True))
@@ -86,9 +86,7 @@ def make_grid(fixed: dict[str, Any], axes: dict[str, list[Any]]) -> Grid:
             place["code"] = _table_name(point["code"], axes["code"])
         links.setdefault(repr(place), (link, place))
     if "snr_db" in axes and fixed["snr_trace"]:
-        warnings.warn(
-            "with snr_trace, snr_db moves only the reward's reference, not the channel", stacklevel=3
-        )
+        warn("with snr_trace, snr_db moves only the reward's reference, not the channel")
     return Grid(list(axes), list(links.values()))
 
 

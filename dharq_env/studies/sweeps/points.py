@@ -4,7 +4,6 @@ import functools
 import io
 import math
 import tempfile
-import warnings
 import zipfile
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,61 +22,65 @@ from dharq_env.studies.jobs.job import Result
 from dharq_env.studies.jobs.packing import pack, unpack
 from dharq_env.studies.policy_names import BUILT_IN, SPECIALISTS
 from dharq_env.studies.sweeps.behaviour import Behaviour, acts_alike, behaviour
-from dharq_env.studies.sweeps.entries import Entry
+from dharq_env.support.notices import warn
 
 _CHECK_PACKETS = 20_000
 
 
 @dataclass(frozen=True)
-class Method:
+class Options:
     """What all points of a sweep share."""
 
     steps: int | None
     packets: int
     seed: int
     estimator: str
-    identifies: bool  # Only a sweep with a folder can be resumed, and needs its policies' behaviour.
+    resumable: bool  # It has a folder, and so needs its policies' behaviour.
 
 
 @dataclass(frozen=True)
 class Point:
+    """One row of a sweep: a policy, or a training run, on a link."""
+
     link: Link
     place: Row  # the settings that vary, as the row shows them
-    entry: Entry
-    method: Method
+    options: Options
+    name: str
+    packed_policy: bytes | None = None  # None: a built-in policy, or an algorithm to train
+    training_seed: int | None = None
+    optional: bool = False  # Nobody named it, so a link that cannot have it goes without.
 
     @property
     def labels(self) -> Row:
-        seed = {} if self.entry.training_seed is None else {"seed": self.entry.training_seed}
-        return self.place | {"policy": self.entry.name, "snr_db": self.link.snr_db} | seed
+        seed = {} if self.training_seed is None else {"seed": self.training_seed}
+        return self.place | {"policy": self.name, "snr_db": self.link.snr_db} | seed
 
     def run(self) -> Result:
-        if self.entry.packed_policy is not None:
-            adapted, acts = self.users_policy()
-            return Result(self.figures(adapted, self.method.packets), behaviour=acts)
-        if self.entry.training_seed is not None:
-            policy, run = self._train(self.entry.training_seed)
-            return Result(self.figures(adapt(policy, self.link), self.method.packets), run)
+        if self.packed_policy is not None:
+            adapted, observed = self.users_policy()
+            return Result(self.evaluated(adapted, self.options.packets), behaviour=observed)
+        if self.training_seed is not None:
+            policy, run = self._train(self.training_seed)
+            return Result(self.evaluated(adapt(policy, self.link), self.options.packets), run)
         try:
-            policy = as_policy((BUILT_IN | SPECIALISTS)[self.entry.name], self.link)
+            policy = as_policy((BUILT_IN | SPECIALISTS)[self.name], self.link)
         except NotExactError as error:
-            if not self.entry.optional:
+            if not self.optional:
                 raise
-            warnings.warn(f"there is no {self.entry.name} row: {error}", stacklevel=1)
+            warn(f"there is no {self.name} row: {error}")
             return Result({}, left_out=True)
-        return Result(self.figures(adapt(policy, self.link), self.method.packets))
+        return Result(self.evaluated(adapt(policy, self.link), self.options.packets))
 
-    def figures(self, adapted: AdaptedPolicy, packets: int) -> Row:
-        metrics = evaluate_or_simulate(
-            adapted, self.link, packets, self.method.seed, False, self.method.estimator
-        )
-        row = metrics_row(self.entry.name, self.link, metrics)
-        return row | extrapolation_of(adapted, self.link, row["method"])
+    def evaluated(self, adapted: AdaptedPolicy, packets: int) -> Row:
+        link, options = self.link, self.options
+        metrics = evaluate_or_simulate(adapted, link, packets, options.seed, False, options.estimator)
+        row = metrics_row(self.name, link, metrics)
+        return row | extrapolation_of(adapted, link, row["method"])
 
     def users_policy(self) -> tuple[AdaptedPolicy, Behaviour | None]:
-        assert self.entry.packed_policy is not None
-        policy = as_policy(unpack(self.entry.packed_policy), self.link)
-        fresh = self._copier(policy, self.entry.packed_policy) if self.method.identifies else None
+        assert self.packed_policy is not None
+        policy = as_policy(unpack(self.packed_policy), self.link)
+        fresh = self._copier(policy, self.packed_policy) if self.options.resumable else None
         adapted = adapt(policy, self.link)
         return adapted, behaviour(adapted, self.link, fresh) if fresh else None
 
@@ -92,8 +95,9 @@ class Point:
         from dharq_env.sb3.training import train  # Only a sweep that trains needs torch.
 
         with tempfile.TemporaryDirectory() as folder:
-            algo, steps = self.entry.name, self.method.steps
-            run = train(self.link, folder, algo=algo, seed=seed, steps=steps, progress=False)
+            run = train(
+                self.link, folder, algo=self.name, seed=seed, steps=self.options.steps, progress=False
+            )
             with zipfile.ZipFile(packed := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
                 for path in Path(folder).rglob("[!.]*"):
                     archive.write(path, path.relative_to(folder))
@@ -101,33 +105,30 @@ class Point:
 
 
 @dataclass(frozen=True)
-class Check:
+class PolicyCheck:
     """Whether a user's policy is still the one that made a stored row."""
 
     point: Point
     row: Row
-    stored: Behaviour | None  # Release 1.0.0 stored none, so there the row's figures stand in for it.
+    stored: Behaviour | None  # Release 1.0.0 stored none, so there the row's metrics stand in for it.
 
     @property
     def labels(self) -> Row:
         return self.point.labels
 
     def run(self) -> Result:
-        adapted, acts = self.point.users_policy()
-        assert acts is not None
+        adapted, observed = self.point.users_policy()
+        assert observed is not None
         if self.stored is not None:
-            return Result({"same": acts_alike(self.stored, acts)})
-        again = self.point.figures(adapted, min(self.point.method.packets, _CHECK_PACKETS))
-        return Result(
-            {"same": _agree(self.row, again), "roughly": self.row["method"] != "exact"}, behaviour=acts
-        )
+            return Result({"same": acts_alike(self.stored, observed)})
+        again = self.point.evaluated(adapted, min(self.point.options.packets, _CHECK_PACKETS))
+        return Result({"same": _agree(self.row, again)}, behaviour=observed)
 
 
 def _agree(stored: Row, again: Row) -> bool:
     if stored["method"] == again["method"] == "exact":
-        return all(
-            math.isclose(stored[key], again[key], rel_tol=1e-4) for key in ("per", "energy", "transmissions")
-        )
+        keys = ("per", "energy", "transmissions")
+        return all(math.isclose(stored[key], again[key], rel_tol=1e-4) for key in keys)
     for key in ("per", "score"):
         (low, high), (other_low, other_high) = _likely(stored, key), _likely(again, key)
         if high < other_low or other_high < low:

@@ -11,7 +11,7 @@ from dharq_env.studies.extrapolation import EXTRAPOLATED
 
 
 def median_interval(values: Sequence[float]) -> tuple[float, float]:
-    """The narrowest pair of order statistics that holds the median with 95% confidence, whatever the law.
+    """The narrowest pair of order statistics that holds the median with 95% confidence.
 
     Up to eight values this is their range, which for five holds it with 94%, and for three with 75%.
     """
@@ -25,21 +25,21 @@ def summarise(rows: Sequence[Row], axes: Sequence[str]) -> list[Row]:
     groups: dict[str, list[Row]] = {}
     for row in rows:
         groups.setdefault(json.dumps([row[key] for key in keys]), []).append(row)
-    return [{key: group[0][key] for key in keys} | _figures(group) for group in groups.values()]
+    return [{key: group[0][key] for key in keys} | _medians(group) for group in groups.values()]
 
 
-def _figures(group: list[Row]) -> Row:
-    figures: Row = {"seeds": len(group) if "seed" in group[0] else None}
+def _medians(group: list[Row]) -> Row:
+    medians: Row = {"seeds": len(group) if "seed" in group[0] else None}
     for name in ("per", "transmissions", "energy", "goodput", "throughput", "score"):
         values = [row[name] for row in group]
-        figures[name] = float(np.median(values))
+        medians[name] = float(np.median(values))
         if name in ("per", "score") and len(group) > 1:
-            figures[f"{name}_interval"] = median_interval(values)
+            medians[f"{name}_interval"] = median_interval(values)
         elif f"{name}_interval" in group[0]:
-            figures[f"{name}_interval"] = tuple(group[0][f"{name}_interval"])
+            medians[f"{name}_interval"] = tuple(group[0][f"{name}_interval"])
     if shares := [row[EXTRAPOLATED] for row in group if EXTRAPOLATED in row]:
-        figures[EXTRAPOLATED] = max(shares)
-    return figures | warnings_of(group)
+        medians[EXTRAPOLATED] = max(shares)
+    return medians | warnings_of(group)
 
 
 def warnings_of(group: Sequence[Row]) -> Row:

@@ -1,30 +1,34 @@
 """Policies over a grid of links."""
 
+import functools
 import itertools
 import math
 import numbers
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from dharq_env.montecarlo.estimators import COUNTING, DEFAULT_PACKETS, ESTIMATOR, PACKETS
 from dharq_env.sb3.recipes import ALGO, STEPS, TRAINING_SEED
+from dharq_env.studies import policy_names
 from dharq_env.studies.compare import Row, warn_of_few_losses
 from dharq_env.studies.extrapolation import warn_of_extrapolated_rows
 from dharq_env.studies.jobs.job import Result, pass_on
 from dharq_env.studies.jobs.packing import pack
 from dharq_env.studies.jobs.workers import Workers
-from dharq_env.studies.policy_names import Policies, named_policies
+from dharq_env.studies.policy_names import MEMORYLESS_OPTIMAL, OPTIMAL, Policies, standard_policies
 from dharq_env.studies.sweeps import folder as store
-from dharq_env.studies.sweeps.entries import STANDARD, Entry, extra_entries, indexed_entries, is_built_in
 from dharq_env.studies.sweeps.folder import Sweep, load_sweep
 from dharq_env.studies.sweeps.grid import MAX_POINTS, Grid, check_size, make_grid, split_axes
-from dharq_env.studies.sweeps.points import Check, Method, Point
+from dharq_env.studies.sweeps.points import Options, Point, PolicyCheck
 from dharq_env.support.files import PathLike
 from dharq_env.support.limits import SEED, Whole
+from dharq_env.support.notices import warn
 
 DEFAULT_SEEDS = (0, 1, 2, 3, 4)
+# Stored sweeps number their points by these four, so never add one. A new baseline gets its rows anyway.
+STANDARD = ("fixed-tx", "harq", "d-harq", "optimal")
+_Asked = tuple[str, bytes | None, int | None]  # a row's name, a user's packed policy, and a training seed
 
 
 def sweep(
@@ -42,46 +46,69 @@ def sweep(
     scheduler: str | None = None,
     progress: bool = True,
 ) -> Sweep:
-    """Grade `policies` on every combination of `settings`: `Link` fields, each a value or a list of values.
+    """Evaluate or train policies on every combination of some settings.
 
-    By default each link gets the rows that `compare` shows. Each algorithm in `train` is trained on each
-    link, for `steps`, once for each of `seeds`: a list, or how many. Links without exact figures are
-    simulated by `estimator`, for `packets` with `seed`. The folder `out` gets tables, a plot and the trained
-    runs; calling again with the same arguments resumes it. Points run in `jobs` processes (one a core by
-    default) or on the Dask cluster at `scheduler`, with identical results.
+    Results are exact where they can be, and simulated elsewhere. They do not depend on the number of workers.
+
+    Args:
+        settings: Fields of `Link`, each with one value or with a list of the values to sweep over.
+        policies: A list of policies, or a dict that names them. By default each link gets the rows that
+            `compare` shows.
+        train: Algorithms to train on each link, such as `["ppo"]`.
+        seeds: The seeds of the training runs, or their number.
+        steps: The env steps of each training run. By default the link sets them.
+        packets: The packets of each simulation.
+        seed: The seed of each simulation.
+        estimator: `"counting"` for plain Monte Carlo, or `"splitting"` for rare losses.
+        out: A folder for the tables, the plot and the trained runs. The same call resumes it.
+        jobs: The number of local processes. By default there is one for each core.
+        scheduler: The address of a Dask cluster, to use in place of local processes.
+        progress: Whether a terminal shows a progress bar.
+
+    Returns:
+        The results, as `rows`, `summary` and `failed`. A point that fails only gives a warning.
+
+    Raises:
+        ValueError: A setting is not allowed, or `out` holds a sweep with other settings or policies.
+
+    Examples:
+        >>> result = sweep({"snr_db": [5, 10]}, ["d-harq"], jobs=1)
+        >>> [f"{row['per']:.1e}" for row in result.rows]
+        ['4.2e-03', '1.3e-04']
     """
-    named = named_policies(policies)
+    named = policy_names.named_policies(policies)
     algos = [
-        ALGO.check("train", algo) for algo in dict.fromkeys([train] if isinstance(train, str) else train)
+        ALGO.check("train", each) for each in dict.fromkeys([train] if isinstance(train, str) else train)
     ]
     if not (named or algos) or set(algos) & set(named):
         raise ValueError("a sweep needs at least one policy or training run, each with a name of its own")
     if not algos and (steps is not None or seeds is not DEFAULT_SEEDS):
-        warnings.warn("seeds and steps play no part without train; a simulation takes seed", stacklevel=2)
+        warn("seeds and steps play no part without train; a simulation takes seed")
     seeds = checked_seeds(seeds) if algos else []
     fixed, axes = split_axes(settings)
     check_size(math.prod(map(len, axes.values())) * (len(named) + len(algos) * len(seeds)))
     steps = None if steps is None else STEPS.check("steps", steps)
     packets, seed = PACKETS.check("packets", packets), SEED.check("seed", seed)
-    method = Method(steps, packets, seed, ESTIMATOR.check("estimator", estimator), identifies=out is not None)
+    options = Options(steps, packets, seed, ESTIMATOR.check("estimator", estimator), out is not None)
     workers, grid = Workers(jobs, scheduler, progress), make_grid(fixed, axes)
     if algos and scheduler is None:
         import dharq_env.sb3.training  # noqa: F401  # Without the extra, fail now and not at each point.
 
-    asked = [
-        Entry(name, None if is_built_in(name, policy) else pack(policy, f"policy {name}"))
-        for name, policy in named.items()
-    ]
+    built_in = policy_names.BUILT_IN | policy_names.SPECIALISTS
+    own = {
+        name: pack(each, f"policy {name}") for name, each in named.items() if built_in.get(name) is not each
+    }
     record = grid.record() | {
-        "policies": {entry.name: "" if entry.packed_policy is None else store.BEHAVIOUR for entry in asked},
+        "policies": {name: store.BEHAVIOUR if name in own else "" for name in named},
         **{"train": algos, "seeds": seeds, "steps": steps, "packets": packets, "seed": seed},
         "estimator": estimator,
     }
-    asked += [Entry(algo, training_seed=each) for algo in algos for each in seeds]
+    asked: list[_Asked] = [(name, own.get(name), None) for name in named]
+    asked += [(algo, None, each) for algo in algos for each in seeds]
     with store.writing(out) as folder:
         store.start_or_resume(folder, record)
         stored = store.read_points(folder)
-        points = _points(grid, asked, policies is STANDARD, method, stored)
+        points = _points(grid, asked, policies is STANDARD, options, stored)
         done = {index: row for index, row in stored.items() if "error" not in row}
         _check_policies(folder, points, done, workers)
         left_out = store.finish(folder, {i: points[i] for i in points if i not in done}, workers, "sweeping")
@@ -114,16 +141,20 @@ def _where(row: Row, axes: Iterable[str]) -> str:
 
 
 def _points(
-    grid: Grid, asked: list[Entry], standard: bool, method: Method, stored: Mapping[int, Row]
+    grid: Grid, asked: list[_Asked], standard: bool, options: Options, stored: Mapping[int, Row]
 ) -> dict[int, Point]:
-    indexed: list[Point | None] = []
-    extra: list[Point] = []
-    for link, place in grid.links:
-        entries = indexed_entries(link, asked, standard)
-        indexed += [Point(link, place, entry, method) if entry else None for entry in entries]
-        extra += [Point(link, place, entry, method) for entry in extra_entries(link, asked, standard)]
-    points = {index: point for index, point in enumerate(indexed) if point}
-    return points | store.placed(extra, [*grid.axes, "policy"], stored, first=len(indexed))
+    """Each link numbers the rows that were asked for. Rows that only some links have are numbered last."""
+    names, points, extra = {name for name, _, _ in asked}, {}, []
+    for number, (link, place) in enumerate(grid.links):
+        point, held = functools.partial(Point, link, place, options), set()
+        for index, (name, packed, seed) in enumerate(asked, start=number * len(asked)):
+            shown = MEMORYLESS_OPTIMAL if name == OPTIMAL and link.imperfections() else name
+            if shown == name or shown not in names:
+                points[index] = point(shown, packed, seed, optional=standard and name == OPTIMAL)
+                held.add(shown)
+        wanted = [name for name in standard_policies(link) if standard or name in names]
+        extra += [point(name, optional=True) for name in wanted if name not in held]
+    return points | store.placed(extra, [*grid.axes, "policy"], stored, first=len(grid.links) * len(asked))
 
 
 def _check_policies(
@@ -131,9 +162,9 @@ def _check_policies(
 ) -> None:
     """Refuse to go on if a user's policy no longer acts as it did at some finished point."""
     checks = {
-        index: Check(point, done[index], store.read_behaviour(folder, index))
+        index: PolicyCheck(point, done[index], store.read_behaviour(folder, index))
         for index, point in points.items()
-        if index in done and point.entry.packed_policy is not None
+        if index in done and point.packed_policy is not None
     }
     learned: dict[int, Result] = {}
 
@@ -149,9 +180,8 @@ def _check_policies(
     workers.run(checks, "checking policies", take)
     for index, result in learned.items():
         store.write_behaviour(folder, index, result.behaviour)
-    if names := sorted({result.row["policy"] for result in learned.values() if result.row["roughly"]}):
-        warnings.warn(
+    if names := sorted({done[index]["policy"] for index in learned if done[index]["method"] != "exact"}):
+        warn(
             f"{folder} does not record how {', '.join(names)} acted. Its simulated rows are kept, since they "
-            "agree with a short run: after a small edit to a policy, choose another folder",
-            stacklevel=3,
+            "agree with a short run: after a small edit to a policy, choose another folder"
         )

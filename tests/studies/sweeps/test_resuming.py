@@ -1,9 +1,11 @@
 """A resumed sweep knows a policy by what it does."""
 
 import functools
+import inspect
 import json
 import os
 import random
+import runpy
 import shutil
 import sys
 import types
@@ -15,6 +17,8 @@ from helpers import DATA, close
 from sweeping import stamps
 
 import dharq_env as dh
+from dharq_env.policies.baselines import BASELINES
+from dharq_env.studies.policy_names import BUILT_IN
 
 pytestmark = pytest.mark.usefixtures("no_plot")
 EDITS = {
@@ -214,11 +218,11 @@ class TestAFolderOfTheFirstRelease:
         assert resume(lambda obs: 2 if obs[0] else 1).rows == [*kept, added]
         assert stamps(tmp_path) == written
 
-    def test_its_exact_figures_give_an_edit_away(self, resume):
+    def test_its_exact_metrics_give_an_edit_away(self, resume):
         with pytest.raises(ValueError, match=r"nack_as_ack=0\.0 it acts differently"):
             resume(lambda obs: 1)
 
-    def test_its_simulated_figures_give_an_edit_away(self, resume, tmp_path):
+    def test_its_simulated_metrics_give_an_edit_away(self, resume, tmp_path):
         (tmp_path / "points" / "000002.json").unlink()
         with pytest.raises(ValueError, match=r"nack_as_ack=0\.01 it acts differently"):
             resume(lambda obs: 2)
@@ -240,3 +244,16 @@ def test_stored_records_of_behaviour_still_match(tmp_path):
     before, written = dh.load_sweep(folder), stamps(folder)
     assert stored_example(folder) == before
     assert (len(written), stamps(folder)) == (7, written)
+
+
+def test_a_new_baseline_adds_rows_to_a_stored_sweep(tmp_path, monkeypatch):
+    grid = {"snr_db": [1, 2]}
+    before, written = dh.sweep(grid, out=tmp_path, jobs=1).rows, stamps(tmp_path)
+    for table in (BASELINES, BUILT_IN):
+        monkeypatch.setitem(table, "newcomer", dh.StopAndWait)
+    # As after an edit to the source, the module is read with the new baseline in place.
+    sweep = runpy.run_path(inspect.getfile(dh.sweep))["sweep"]
+    after = sweep(grid, out=tmp_path, jobs=1).rows
+    assert [row for row in after if row["policy"] != "newcomer"] == before
+    assert [row["snr_db"] for row in after if row["policy"] == "newcomer"] == [1, 2]
+    assert written.items() < stamps(tmp_path).items()

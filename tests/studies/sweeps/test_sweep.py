@@ -55,7 +55,7 @@ def test_lists_and_ranges(dharq, words, values, no_plot):
     assert [row["snr_db"] for row in rows] == values
 
 
-def test_each_fading_law_takes_its_own_parameter():
+def test_each_kind_of_fading_takes_its_own_parameter():
     grid = {"fading": ["rayleigh", "nakagami"], "nakagami_m": np.array([1, 2])}
     rayleigh, one, two = dh.sweep(grid, [dh.Harq], jobs=1).rows
     assert [row["nakagami_m"] for row in (rayleigh, one, two)] == [None, 1, 2]
@@ -113,7 +113,7 @@ def test_a_table_of_a_code_goes_by_its_name_and_is_known_by_its_points(dharq, tm
 
 
 @pytest.mark.slow
-def test_splitting_measures_what_counting_cannot_see(dharq):
+def test_splitting_measures_what_plain_monte_carlo_cannot_see(dharq):
     line = "sweep --snr-db 20,21 --correlation 1e-9 --policy d-harq --packets 1e4 --jobs 1 --json"
     assert "--estimator splitting" in dharq(line).err
     for row in dharq(line, "--estimator", "splitting").rows:
