@@ -16,7 +16,7 @@ from dharq_env.link import Link, without_unused
 from dharq_env.readers.bler import Code
 from dharq_env.readers.traces import Trace
 from dharq_env.studies.sweeps.grid import check_size
-from dharq_env.support.limits import Limit, PowerLevels, Real, Text
+from dharq_env.support.limits import Limit, Real, Several, Text
 
 _LIMITS = {field.name: field.metadata["limit"] for field in dataclasses.fields(Link)}
 
@@ -39,14 +39,18 @@ def grid_of(args: Namespace) -> dict[str, Any]:
     """As `link_of`, with a list for each flag that has several values."""
     flags = {}
     for name, uses in _given(args).items():
-        if isinstance(_LIMITS[name], PowerLevels | Trace | Text):  # One use of these flags is one value.
+        if isinstance(_LIMITS[name], Several | Trace | Text):  # One use of these flags is one value.
             values = [_one_value(name, words) for words in uses]
         elif isinstance(_LIMITS[name], Code):  # A path may hold spaces and commas.
             words = [word for words in uses for word in words]
-            values = [part for word in words for part in ([word] if Path(word).exists() else word.split(","))]
+            parts = [part for word in words for part in ([word] if Path(word).exists() else word.split(","))]
+            values = list(map(_LIMITS[name].read, parts))
         else:
             values = listed(name, _LIMITS[name], [word for words in uses for word in words or ["true"]])
-        flags[name] = values if len(values) != 1 else values[0]
+        # Alone, the list of a code's files would be taken for several codes.
+        flags[name] = (
+            values[0] if len(values) == 1 and not (name == "code" and isinstance(values[0], list)) else values
+        )
     settings = _base(args, args.policy) | flags
     return without_unused(settings, keep=flags) if isinstance(flags.get("fading"), str) else settings
 
@@ -79,6 +83,8 @@ def _given(args: Namespace) -> dict[str, list[list[str]]]:
 
 
 def _one_value(name: str, words: Sequence[str]) -> Any:
+    if name == "code" and len(words) > 1 and all(Path(word).is_file() for word in words):
+        return list(words)
     return _LIMITS[name].read(" ".join(words or ["true"]).strip())
 
 

@@ -5,14 +5,16 @@ import itertools
 import os
 import re
 import zlib
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from dharq_env.readers.bler_columns import read_points
+from dharq_env.readers.bler_columns import Run, read_runs
 from dharq_env.readers.curves import MIN_POINTS, falling_curve
 from dharq_env.readers.files import reading
-from dharq_env.support.limits import Limit, Real, Whole
+from dharq_env.support.arrays import Floats
+from dharq_env.support.limits import Limit, Real, Several, Whole
 from dharq_env.support.notices import warn
 
 MAX_POINTS = 100_000
@@ -44,13 +46,19 @@ class Code(Limit):
     def check(self, name: str, value: Any) -> Any:
         if isinstance(value, BlerTable | os.PathLike):
             return value
+        if isinstance(value, list | tuple) and value and all(map(_is_path, value)):
+            return tuple(value)
         if not isinstance(value, str):
             return self._checked_rows(name, value.tolist() if isinstance(value, np.ndarray) else value)
-        if value in self.names or re.search(r"[./\\]", value) or os.path.exists(value):
+        if value in self.names or _is_path(value):
             return str(value)
         close = difflib.get_close_matches(value.lower(), self.names, n=1, cutoff=0.4)
         hint = f"; did you mean {close[0]!r}?" if close else ", and there is no such file"
         raise ValueError(f"{name}={value!r:.80} is not allowed: it must be {self}{hint}")
+
+    def read(self, text: str) -> Any:
+        """FILE+FILE joins the curves of several files."""
+        return text.split("+") if all(map(os.path.isfile, text.split("+"))) and "+" in text else text
 
     def _checked_rows(self, name: str, rows: Any) -> BlerTable:
         is_table = isinstance(rows, list | tuple) and 0 < len(rows) <= MAX_POINTS
@@ -78,23 +86,105 @@ class Code(Limit):
         return BlerTable(table)
 
 
-def load_bler(path: str | os.PathLike[str], payload_bits: int) -> BlerTable:
-    """The rows (payload_bits, symbols, snr_db, bler) of a file's curves for this payload.
+def _is_path(value: Any) -> bool:
+    if isinstance(value, str):
+        return bool(re.search(r"[./\\]", value)) or os.path.exists(value)
+    return isinstance(value, os.PathLike)
 
-    `snr_db` is Es/N0. For each length it strictly rises, and the BLER strictly falls, between 1 and 0.
+
+def load_code(
+    *paths: str | os.PathLike[str],
+    symbols: int | Sequence[int] | None = None,
+    payload_bits: int | None = None,
+) -> BlerTable:
+    """Read a channel code's block error rate (BLER) from the files that a simulator wrote.
+
+    The files may be AFF3CT's or Sionna's output as printed, or tables with a column of SNRs and one of BLERs.
+    They must be for the AWGN channel. A link needs curves at two lengths, `slot_symbols - feedback_symbols`
+    and `slot_symbols`, which may come from one file or from several.
+
+    Args:
+        *paths: The files. One may hold several runs of a simulator.
+        symbols: The length in channel symbols, for each run that does not state its own, in order.
+        payload_bits: The bits in a packet, with any CRC. It is needed if a file does not state them, and
+            picks one payload if a file has several.
+
+    Returns:
+        Rows of `(payload_bits, symbols, snr_db, bler)`, to pass to `Link` as `code`. The SNR is Es/N0. Noisy
+            points are pooled, so that each curve falls.
+
+    Raises:
+        ValueError: A file cannot be read without a guess, is for a fading channel, or contradicts `symbols`
+            or `payload_bits`.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "curve.csv")
+        ...     _ = path.write_text("Es/N0,BLER\\n-2,0.5\\n0,0.04\\n")
+        ...     list(load_code(path, symbols=64, payload_bits=32))
+        [(32, 64, -2.0, 0.5), (32, 64, 0.0, 0.04)]
     """
-    payload_bits, rows = _COUNT.check("payload_bits", payload_bits), []
-    with reading("code", path):
-        symbols, snr_db, bler, blocks = read_points(path, payload_bits, MAX_POINTS)
-        for length in map(int, np.unique(symbols)):
-            name, own = f"the curve for {length} symbols", symbols == length
-            snrs, blers = falling_curve(snr_db[own], bler[own], None if blocks is None else blocks[own], name)
-            if blers[0] < _WATERFALL[0] or blers[-1] > _WATERFALL[1]:
-                warn(
-                    f"code {os.fspath(path)}: {name} runs only from a BLER of {blers[0]:.3g} to "
-                    f"{blers[-1]:.3g}, and the rest is extrapolated"
-                )
-            rows += [
-                (payload_bits, length, *point) for point in zip(snrs.tolist(), blers.tolist(), strict=True)
-            ]
-        return Code().check("the table", rows)
+    if not paths:
+        raise TypeError("load_code needs the path of at least one file")
+    payload_bits = None if payload_bits is None else _COUNT.check("payload_bits", payload_bits)
+    files = []
+    for path in paths:
+        with reading("code", path):
+            files.append(read_runs(path, MAX_POINTS))
+    lengths, found = iter(_lengths([run for runs in files for run in runs], symbols)), []
+    for path, runs in zip(paths, files, strict=True):
+        with reading("code", path):
+            found.append(_points([(run, next(lengths)) for run in runs], payload_bits))
+    with reading("code", name := "+".join(map(os.fspath, paths))):
+        return Code().check("the table", list(_falling_rows(np.vstack(found), name)))
+
+
+def load_bler(paths: Any, payload_bits: int) -> BlerTable:
+    """What a link reads from the path that it has as `code`, or from a list of them."""
+    return load_code(*(paths if isinstance(paths, tuple) else [paths]), payload_bits=payload_bits)
+
+
+def _lengths(runs: list[Run], symbols: Any) -> list[int | None]:
+    """The length that was given for each run. They go to the runs that state none, or else to all."""
+    if symbols is None:
+        return [None] * len(runs)
+    given = Several(_COUNT, MAX_POINTS).check("symbols", [symbols] if np.isscalar(symbols) else symbols)
+    if len(given) == len(runs):
+        return list(given)
+    lacking = [index for index, run in enumerate(runs) if "symbols" not in run.columns]
+    if len(given) != len(lacking):
+        raise ValueError(
+            f"symbols={symbols!r} is not allowed: it must give one length for each run that states none, and "
+            f"the files hold {len(runs)} runs, of which {len(lacking)} state none"
+        )
+    return list(map(dict(zip(lacking, given, strict=True)).get, range(len(runs))))
+
+
+def _points(runs: list[tuple[Run, int | None]], payload_bits: int | None) -> Floats:
+    """Those of one file, for this payload."""
+    if any(length is None and "symbols" not in run.columns for run, length in runs):
+        raise ValueError(
+            "it needs a column 'symbols', or load_code(..., symbols=N): the length in channel symbols, which "
+            "is the length in bits divided by the bits in a symbol"
+        )
+    points = np.vstack([run.points(length, payload_bits) for run, length in runs])
+    if not len(payloads := np.unique(points[:, 0])):
+        raise ValueError("it holds no point")
+    if payload_bits is not None and payload_bits not in payloads:
+        held = ", ".join(f"{bits:.0f}" for bits in payloads[:20])
+        raise ValueError(f"it has no curve for payload_bits={payload_bits}, only for {held}")
+    return points if payload_bits is None else points[points[:, 0] == payload_bits]
+
+
+def _falling_rows(points: Floats, source: str) -> Iterator[tuple[int, int, float, float]]:
+    for bits, symbols in np.unique(points[:, :2], axis=0).astype(int).tolist():
+        name = f"the curve for {bits} bits in {symbols} symbols"
+        snr_db, bler, blocks = points[np.all(points[:, :2] == (bits, symbols), axis=1), 2:].T
+        snr_db, bler = falling_curve(snr_db, bler, None if np.isnan(blocks).any() else blocks, name)
+        if bler[0] < _WATERFALL[0] or bler[-1] > _WATERFALL[1]:
+            warn(
+                f"code {source}: {name} runs only from a BLER of {bler[0]:.3g} to {bler[-1]:.3g}, and the "
+                "rest is extrapolated"
+            )
+        yield from ((bits, symbols, *point) for point in zip(snr_db.tolist(), bler.tolist(), strict=True))

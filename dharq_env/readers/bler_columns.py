@@ -2,14 +2,18 @@
 
 import os
 import re
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from dharq_env.readers.arrays import Arrays
 from dharq_env.readers.cells import Cells, listing, numbers, stated_unit, words
-from dharq_env.readers.files import open_table
+from dharq_env.readers.files import open_file
+from dharq_env.readers.layout import read_table
+from dharq_env.readers.simulators import Preamble, split_runs
 from dharq_env.readers.tables import Table
-from dharq_env.support.arrays import Bools, Floats
+from dharq_env.support.arrays import Floats
 from dharq_env.support.notices import warn
 
 _COUNT = r"(n|num|number|no|nb|total)?(of)?(?:{})(count|cnt|sent|total)?"
@@ -21,35 +25,87 @@ _ROLES = {
     "Es/N0": r"(snr)?es(over|to)?n[0o].*",
     "SNR": r"si?nrs?(persymbol)?(in)?(dbs?|lin|linear)?(vec|range|values)?",
     "BLER": rf"(?!.*({_NOT_BLER})).*bler.*|(fer|per|wer|{_BLOCK}err(or)?(rate|ratio|prob\w*))(percent|pct)?",
+    "payload_bits": r"k(info|bits)?|(tbs|(num)?(payload|info|information|message)(size|length|len)?"
+    r"|(tb|transportblock)size)(in)?(bits|bytes)?k?",
     "errors": _COUNT.format(f"fe|{_BLOCK}?err(or)?s?"),
     "blocks": _COUNT.format(f"fra|trials|{_BLOCK}s|(?<=.){_BLOCK}|{_BLOCK}(?=.)"),  # "frame" is an index
     "symbols": _COUNT.format("((block|code|codeword)?length(in)?)?(symbols|syms?|channeluses)"),
-    "payload_bits": r"k(bits)?|(num)?(payload|info|information|message)(size|length)?(bits)?k?|tbs",
+    "bits": "(n|num|number|total)(of)?bits",
 }
+_TOTALS = ("errors", "blocks", "bits")
+_SNRS = {"Es/N0", "Eb/N0", "SNR"}
+_FADING = re.compile(r"(?i:rayleigh|rician|nakagami)|\b[TC]DL\b")
 _MOST_DISAGREEMENT_DB = 0.1
 
 
-def read_points(
-    path: str | os.PathLike[str], payload_bits: int, most: int
-) -> tuple[Floats, Floats, Floats, Floats | None]:
-    """The length, Es/N0 in dB and BLER of each point for this payload, and its blocks if they are given."""
-    table = open_table(path, lambda cell: _role(cell) is not None, has_columns=True)
+@dataclass(frozen=True)
+class Run:
+    """The measured points of one table, by the role of each column. So are the preamble's values."""
+
+    columns: dict[str, Floats]
+
+    def points(self, symbols: int | None, payload_bits: int | None) -> Floats:
+        """Rows of payload, length, Es/N0 in dB, BLER and blocks, which is NaN if they are not given."""
+        if payload_bits is None and "payload_bits" not in self.columns:
+            raise ValueError("it does not state its payload: give payload_bits")
+        given = {"symbols": symbols, "payload_bits": payload_bits}
+        columns = _filled(self.columns, given | {"blocks": np.nan})
+        if symbols is not None and set(columns["symbols"]) - {symbols}:
+            raise ValueError(
+                f"symbols={symbols} is not allowed: it states {columns['symbols'].max():.0f} symbols"
+            )
+        bler = _bler(self.columns)
+        return np.column_stack(
+            [columns["payload_bits"], columns["symbols"], _es_n0(columns), bler, columns["blocks"]]
+        )
+
+
+def read_runs(path: str | os.PathLike[str], most: int) -> list[Run]:
+    def is_wanted(header: str) -> bool:
+        return _role(header) is not None
+
+    content = open_file(path, is_wanted)
+    if isinstance(content, Arrays):
+        return [_run(Preamble(), content, most)]
+    runs = [
+        _run(preamble, read_table(text, is_wanted, True), most)
+        for preamble, text in split_runs(content, _is_header)
+    ]
+    if (fading := _FADING.search(content)) and "awgn" not in content.lower():
+        warn(f"code {path} mentions {fading[0]!r}: a table must be for AWGN, or the fading counts twice")
+    return runs
+
+
+def _run(preamble: Preamble, table: Table | Arrays, most: int) -> Run:
     places = _places(table)
+    if preamble.snr_is_eb_n0 and "SNR" in places:
+        places["Eb/N0"] = places.pop("SNR")
     cells = dict(zip(places, table.columns(list(places.values())), strict=True))
-    if (count := len(cells["symbols"])) > most:
+    if (count := max(map(len, cells.values()))) > most:
         raise ValueError(f"it holds {count:,} points, past the limit of {most:,}")
     columns = _values(cells, {role: table.label(index) for role, index in places.items()})
-    if "payload_bits" in columns:
-        if len(payloads := np.unique(columns["payload_bits"])) and payload_bits not in payloads:
-            held = ", ".join(f"{bits:.0f}" for bits in payloads[:20])
-            raise ValueError(f"it has no curve for payload_bits={payload_bits}, only for {held}")
-        columns = _kept(columns, columns["payload_bits"] == payload_bits)
-    if not len(columns["symbols"]):
-        raise ValueError("it holds no point")
-    return columns["symbols"], _es_n0(columns, payload_bits), _bler(columns), columns.get("blocks")
+    if columns.keys() >= {"bits", "blocks"} and not np.any(columns["bits"] % columns["blocks"]):
+        columns.setdefault("payload_bits", columns["bits"] / columns["blocks"])  # Sionna's totals
+    stated = {name: getattr(preamble, name) for name in ("symbols", "payload_bits", "bits_in_eb")}
+    return Run(_filled(columns, stated))
+
+
+def _filled(columns: dict[str, Floats], values: dict[str, Any]) -> dict[str, Floats]:
+    """With a column of each value that has none."""
+    count = max(map(len, columns.values()))
+    return {
+        role: np.full(count, float(value)) for role, value in values.items() if value is not None
+    } | columns
+
+
+def _is_header(cells: list[str]) -> bool:
+    roles = set(map(_role, cells))
+    return bool(roles & _SNRS and roles & {"BLER", "errors"})
 
 
 def _role(header: str) -> str | None:
+    if header.strip() == "TBs":  # transport blocks, where TBS is their size
+        return "blocks"
     # A MATLAB struct's name comes before its field's, and a matrix's index after it.
     name = words(re.sub(r"^\w+\.(?=\w{3}|k$)|\((:,\d+|\d+,:)\)$", "", header)).replace(" ", "")
     names = (name, words(header).replace(" ", ""))
@@ -68,10 +124,7 @@ def _places(table: Table | Arrays) -> dict[str, int]:
                 f"{listing(names)} could each be the {role}: keep one, with one row for each point"
             )
     needs = {
-        "'symbols', the length in channel symbols (a length in bits, divided by the bits in a symbol)": (
-            "symbols" in places
-        ),
-        "'Es/N0' or 'Eb/N0', in dB": places.keys() & {"Es/N0", "Eb/N0", "SNR"},
+        "'Es/N0' or 'Eb/N0', in dB": places.keys() & _SNRS,
         "'BLER' or 'FER', or else 'errors' and 'blocks'": "BLER" in places
         or places.keys() >= {"errors", "blocks"},
     }
@@ -83,13 +136,14 @@ def _places(table: Table | Arrays) -> dict[str, int]:
 
 def _values(cells: dict[str, Cells], labels: dict[str, str]) -> dict[str, Floats]:
     """Each column as numbers, SNRs in dB, without the rows that hold no measurement."""
-    counts = [role for role in cells if role in ("errors", "blocks", "symbols", "payload_bits")]
+    counts = [role for role in cells if role in (*_TOTALS, "symbols", "payload_bits")]
     has_commas = any("," in str(cell) for role in cells if role not in counts for cell in cells[role])
     columns = {}
     for role, column in cells.items():
         what = f"{labels[role]!r} of point"
         if role in counts:
             columns[role] = numbers([_ungrouped(str(cell), has_commas) for cell in column], what)
+            columns[role] *= 8 if role == "payload_bits" and "byte" in labels[role].lower() else 1
         elif role == "BLER":
             in_percent = [re.search("%|percent|pct", f"{labels[role]}{cell}".lower()) for cell in column]
             values = numbers([str(cell).strip().removesuffix("%") for cell in column], what)
@@ -101,11 +155,7 @@ def _values(cells: dict[str, Cells], labels: dict[str, str]) -> dict[str, Floats
                     columns[role] = 10 * np.log10(columns[role])
     measured = ~np.isnan(columns["BLER" if "BLER" in columns else "errors"]) & (columns.get("blocks", 1) != 0)
     if "BLER" in columns:  # Counts that only some points have cannot weigh them.
-        gaps = [
-            role
-            for role in ("errors", "blocks")
-            if role in columns and np.isnan(columns[role][measured]).any()
-        ]
+        gaps = [role for role in _TOTALS if role in columns and np.isnan(columns[role][measured]).any()]
         columns = {role: values for role, values in columns.items() if role not in gaps}
     for role, values in columns.items():
         if role in counts:
@@ -118,7 +168,7 @@ def _values(cells: dict[str, Cells], labels: dict[str, str]) -> dict[str, Floats
         if len(bad := np.flatnonzero(measured & ~(holds & np.isfinite(values)))):
             cell = str(cells[role][bad[0]]).strip()
             raise ValueError(f"{labels[role]!r} of point {bad[0] + 1} is {cell!r:.60}: it must be {allowed}")
-    return _kept(columns, measured)
+    return {role: values[measured] for role, values in columns.items()}
 
 
 def _ungrouped(cell: str, has_decimal_commas: bool) -> str:
@@ -127,18 +177,15 @@ def _ungrouped(cell: str, has_decimal_commas: bool) -> str:
     return re.sub(rf"(?<=\d){marks}(?=\d{{3}}(?!\d))", "", cell)
 
 
-def _kept(columns: dict[str, Floats], keep: Bools) -> dict[str, Floats]:
-    return {role: values[keep] for role, values in columns.items()}
-
-
-def _es_n0(columns: dict[str, Floats], payload_bits: int) -> Floats:
+def _es_n0(columns: dict[str, Floats]) -> Floats:
     if "Eb/N0" not in columns:
         return columns["Es/N0" if "Es/N0" in columns else "SNR"]
-    converted = columns["Eb/N0"] + 10 * np.log10(payload_bits / columns["symbols"])
-    if (gap := np.abs(columns.get("Es/N0", converted) - converted).max()) > _MOST_DISAGREEMENT_DB:
+    bits = columns.get("bits_in_eb", columns["payload_bits"])
+    converted = columns["Eb/N0"] + 10 * np.log10(bits / columns["symbols"])
+    if (gap := np.abs(columns.get("Es/N0", converted) - converted).max(initial=0)) > _MOST_DISAGREEMENT_DB:
         warn(
             f"the BLER table's Es/N0 is used, but is up to {gap:.2f} dB from Eb/N0 x payload_bits / symbols: "
-            f"check that it is for payload_bits={payload_bits}, and that its lengths are symbols, not bits"
+            f"check that it is for payload_bits={bits[0]:.0f}, and that its lengths are symbols, not bits"
         )
     return columns.get("Es/N0", converted)
 

@@ -5,17 +5,21 @@ import re
 import numpy as np
 
 from dharq_env.readers.cells import MISSING, Cells, listing, number, numbers, words
-from dharq_env.support.arrays import Bools, Ints
+from dharq_env.support.arrays import Bools, Floats, Ints
+from dharq_env.support.notices import warn
 
 # Each is matched against a header's words, run together.
 _ROLES = {
-    "permanent": r"(ue)?(imsi|imei|supi)|(device|phone)(id|name)?",
+    "permanent": r"(ue)?(imsi|imei|supi)|(device|phone)(id|name|eui)?|dev(id|eui|addr)",
     "temporary": r"(ue|c)?rnti|(ue|user|node|terminal|sta|station|vehicle|rx|link)(id|idx|index|name)?|id",
     "cell": r"(serving|phys|physical|nr)?cell(id)?|pci|(enb|gnb)(id)?",
-    "stream": r"(component)?carrier(id)?|ccid|bwpid|streamid|direction|dlul",
+    "stream": r"((component)?carrier|cc|gateway|gw)(id|idx|index)?|(e|nr)arfcn|bwpid|streamid|direction|dlul",
     "time": r"(t|(sim)?time(stamp)?|datetime)(s|sec|seconds|ms|us|ns)?|ms|seconds|slot|tti",
 }
 _CONDITION = re.compile(r"\s*([^=<>!]*[^=<>!\s])\s*==?([^=]+)")
+FEW_VALUES = 8
+_FOLLOWS_SNR = re.compile(r"\b(mod|modulation|mcs|cqi|quality|crc|ack|harq|result|status|success)\b")
+_CLEAR_DB = 5
 
 
 def role(header: str) -> str | None:
@@ -73,6 +77,25 @@ def require_one_device(columns: dict[str, Cells], rows: Bools, chosen: list[str]
                     f"it mixes several {what}: {name} is {listing(held, 12)}. Choose one with rows, such as "
                     f'trace_rows="{name}={held[0]}"'
                 )
+
+
+def warn_of_interleaving(columns: dict[str, Cells], readings_db: Floats, log: str) -> None:
+    """Whatever its header, a column whose few values take turns, at different levels, may name devices."""
+    for name, cells in columns.items():
+        names, codes = _coded(cells)
+        counts = np.bincount(codes)
+        common = np.flatnonzero((counts >= 3) & ~np.isin(names, list(MISSING)))
+        takes_turns = np.count_nonzero(np.diff(codes)) >= max(4, len(codes) / 20)
+        if len(names) > FEW_VALUES or len(common) < 2 or not takes_turns or _FOLLOWS_SNR.search(words(name)):
+            continue
+        means = np.bincount(codes, readings_db) / counts
+        if np.ptp(means[common]) > max(_CLEAR_DB, 2 * np.std(readings_db - means[codes])):
+            levels = ", ".join(f"{names[code]!r:.60} at {means[code]:.1f} dB" for code in common)
+            warn(
+                f"{log} is read as one series, but {name} takes turns between {levels}. If these are "
+                f'different links, choose one with rows, such as trace_rows="{name}={names[common[0]]}"'
+            )
+            return
 
 
 def _mixes(kind: str, ids: Ints, times: np.ndarray | None, cell: Ints | None) -> bool:

@@ -1,8 +1,9 @@
-"""From a path to a table, whatever kind of file it is."""
+"""From a path to text or arrays, whatever kind of file it is."""
 
 import csv
 import io
 import os
+import re
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -12,10 +13,11 @@ import numpy as np
 
 from dharq_env.readers.arrays import Arrays, mat_size, read_mat, read_npy, read_npz
 from dharq_env.readers.layout import decode, read_table
-from dharq_env.readers.tables import Table
 from dharq_env.readers.workbooks import read_workbook
+from dharq_env.support.notices import warn
 
 MAX_BYTES = 200_000_000
+_JSON = re.compile(r'\s*(\{\s*"|\[\s*([\[{"]|[-+\d.eE]+\s*,))')
 
 
 @contextmanager
@@ -30,10 +32,8 @@ def reading(setting: str, path: str | os.PathLike[str]) -> Iterator[None]:
         raise ValueError(f"{setting} {os.fspath(path)} cannot be read: {cause}") from None
 
 
-def open_table(
-    path: str | os.PathLike[str], is_wanted: Callable[[str], bool], has_columns: bool
-) -> Table | Arrays:
-    """`is_wanted` recognises a cell of the header; `has_columns` rules out a lone column."""
+def open_file(path: str | os.PathLike[str], is_wanted: Callable[[str], bool]) -> str | Arrays:
+    """The file's text or its arrays. In a workbook, `is_wanted` recognises a header of the sheet to read."""
     with Path(path).expanduser().open("rb") as file:
         data = file.read(MAX_BYTES + 1)
     _check_size(len(data), "it is")
@@ -41,16 +41,21 @@ def open_table(
         with _parsing(".npy"):
             return read_npy(data)
     if data.startswith(b"PK\3\4"):
-        return _open_archive(data, is_wanted, has_columns)
+        return _open_archive(data, path, is_wanted)
     # Version 4 has no mark of its own.
     if b"\0" in data[:128] and (data.startswith(b"MATLAB") or Path(path).suffix.lower() == ".mat"):
         with _parsing(".mat"):
             _check_size(mat_size(data, MAX_BYTES), "unpacked, it is")
             return read_mat(data)
-    return read_table(decode(data), is_wanted, has_columns)
+    text = decode(data)
+    if _JSON.match(text) and text.rstrip().endswith(("]", "}")):
+        raise ValueError("it is JSON: save it as CSV, as pandas.read_json(path).to_csv('table.csv') does")
+    return text
 
 
-def _open_archive(data: bytes, is_wanted: Callable[[str], bool], has_columns: bool) -> Table | Arrays:
+def _open_archive(
+    data: bytes, path: str | os.PathLike[str], is_wanted: Callable[[str], bool]
+) -> str | Arrays:
     with _parsing(".xlsx or .npz"):
         members = zipfile.ZipFile(io.BytesIO(data)).infolist()
         # zipfile never unpacks more than the size that a member declares.
@@ -60,11 +65,13 @@ def _open_archive(data: bytes, is_wanted: Callable[[str], bool], has_columns: bo
         if not any(member.filename.endswith("workbook.xml") for member in members):
             raise ValueError("it is an archive, but not .xlsx or .npz: unpack it, or save it as CSV")
         sheets = read_workbook(data, MAX_BYTES)
-    tables = {name: read_table(text, is_wanted, has_columns) for name, text in sheets.items()}
-    names = [name for name, table in tables.items() if any(map(is_wanted, table.header))] or list(tables)
+    headers = {name: read_table(sheet.text, is_wanted, True).header for name, sheet in sheets.items()}
+    names = [name for name in sheets if any(map(is_wanted, headers[name]))] or list(sheets)
     if len(names) > 1:
         raise ValueError(f"the sheets {names} could each be meant: save the one to read in a file of its own")
-    return tables[names[0]] if names else Table([], [], [], ",")
+    if names and (hidden := sheets[names[0]].hidden_rows):
+        warn(f"{path}: {hidden} hidden rows are read too; delete any that a filter should leave out")
+    return sheets[names[0]].text if names else ""
 
 
 def _check_size(size: int, subject: str) -> None:

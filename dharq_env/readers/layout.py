@@ -12,6 +12,7 @@ from dharq_env.readers.tables import SPACES, WHOLE_LINE, Table, filled_width, sp
 from dharq_env.support.notices import warn
 
 _SAMPLE_LINES = 300
+_CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19]")
 _COMMENT_MARKS = ("#", "%", "//", '"#', "sep=", '"sep=')
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z]+(/0)?[!?])")
 _SUMMARY_ROW = re.compile(r'"?(total|sum|mean|average|median|min|max)[\s:",;|]', re.IGNORECASE)
@@ -32,10 +33,10 @@ def decode(data: bytes) -> str:
     start = data[:4096]
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("it is not text, but an .xls or a locked workbook: save it as CSV or an open .xlsx")
-    for encoding, high_bytes in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
-        if high_bytes.count(0) > len(start) / 4:
-            return data.decode(encoding)
-    if b"\0" in start:
+    zeros = start[1::2].count(0) - start[::2].count(0)
+    if abs(zeros) > len(start) / 4:
+        return data.decode("utf-16-le" if zeros > 0 else "utf-16-be")
+    if b"\0" in start and len(_CONTROL.findall(start)) > len(start) / 100:
         raise ValueError("it is not text: save it as CSV, TSV, plain text, .xlsx, .mat or .npy")
     try:
         return data.decode("utf-8-sig")
@@ -48,7 +49,9 @@ def read_table(text: str, is_wanted: Callable[[str], bool], has_columns: bool) -
     """Parse `text`. `is_wanted` recognises a cell of the header; `has_columns` rules out a lone column."""
     if text.startswith("# Created by Octave") and text.count("\n# name: ") > 1:
         raise ValueError("it holds several variables in Octave's text format: save it again with save -v7")
-    all_lines = re.sub("[│┃║]", "|", text.replace("\ufeff", "").replace("\x1a", "")).splitlines()
+    # A logger that stops may leave NULs. One within a number must keep it from being read.
+    text = text.replace("\ufeff", "").replace("\x1a", "").rstrip("\0\r\n").replace("\0", "\ufffd")
+    all_lines = re.sub("[│┃║]", "|", text).splitlines()
     lines = [line for line in all_lines if (rest := line.lstrip(" \t,;")) and not _is_decoration(rest)]
     sample = lines[:_SAMPLE_LINES]
     separator = _separator(sample)
@@ -57,7 +60,9 @@ def read_table(text: str, is_wanted: Callable[[str], bool], has_columns: bool) -
     above = rows[:start]
     if start < len(rows) and not any(map(is_wanted, header)):
         # NumPy, ns-3 and AFF3CT write their headers as comments.
-        comments = list(split(_comments_above(all_lines, lines[start]), separator))
+        comments = [
+            row for row in split(_comments_above(all_lines, lines[start]), separator) if _is_text(row)
+        ]
         names = next((row for row in reversed(comments) if not _holds_units(row)), [])
         is_title = filled_width(header) < min(2, len(names))
         if is_title and len(names) in map(len, rows[start : start + 2]) and any(map(is_wanted, names)):
@@ -87,6 +92,13 @@ def _comments_above(lines: list[str], first: str) -> list[str]:
     before = [line.lstrip(" \t,;") for line in lines[: lines.index(first)] if line.strip(" \t,;")]
     comments = [line.lstrip("#%/ ") for line in itertools.takewhile(_is_decoration, reversed(before))]
     return [line for line in reversed(comments) if line.strip() and not _RULE.fullmatch(line)]
+
+
+def _is_text(row: list[str]) -> bool:
+    """Not a row of data that was commented out."""
+    return (
+        sum(number(cell) is not None for cell in row if cell.strip() not in MISSING) <= filled_width(row) / 2
+    )
 
 
 def _holds_units(row: list[str]) -> bool:

@@ -51,6 +51,8 @@ def readings_db(
             f"{name}: {zeros} of {len(values)} readings are 0, unlike the rest, and are read as 0 dB; "
             "if they mean no reading, set missing, with trace_missing=0"
         )
+    if is_log and not readings[~gaps].any() and unit != "linear":
+        warn(f"{name}: every reading is 0, and is read as 0 dB; check that the log recorded this column")
     if not gaps.any():
         return readings
     warn(f"{name}: {gaps.sum()} of {len(values)} readings are missing{marks}; each holds the one before")

@@ -34,6 +34,17 @@ class Table:
         """A column's header, with its unit."""
         return " ".join(self.header[index : index + 1] + self.units[index : index + 1]).strip()
 
+    def text_columns(self, few: int) -> list[int]:
+        """The columns that start with some text, and with only a `few` different values."""
+        starts = [
+            {row[index] for row in self.first_rows if index < len(row)} for index in range(len(self.header))
+        ]
+        return [
+            i
+            for i, cells in enumerate(starts[: self.width])
+            if len(cells) <= few and "text" in map(_kind, cells)
+        ]
+
     def columns(self, indices: Sequence[int]) -> list[Cells]:
         """The cells of these columns, in the rows that hold data."""
         columns: list[list[str]] = [[] for _ in indices]

@@ -1,6 +1,7 @@
 """SNR logs: which column and which rows hold the readings, and in which unit."""
 
 import dataclasses
+import itertools
 import math
 import os
 import re
@@ -11,7 +12,8 @@ import numpy as np
 from dharq_env.readers import devices
 from dharq_env.readers.arrays import Arrays
 from dharq_env.readers.cells import Cells, listing, number, numbers, stated_unit, words
-from dharq_env.readers.files import open_table, reading
+from dharq_env.readers.files import open_file, reading
+from dharq_env.readers.layout import read_table
 from dharq_env.readers.readings import check_count, readings_db
 from dharq_env.readers.tables import SPACES, WHOLE_LINE, Table, filled_width
 from dharq_env.support.arrays import Floats
@@ -98,17 +100,24 @@ def load_trace(
     wanted = None if column is None else str(column).strip()
     conditions = [] if rows is None else devices.conditions(rows)
     with reading("snr_trace", path):
-        is_number = (wanted or "").isdigit()
-        table = open_table(path, lambda cell: _names(cell, wanted), has_columns=is_number or bool(conditions))
-        table = _series(table, wanted) if isinstance(table, Arrays) else _upright(table, wanted)
-        if isinstance(table, Table) and not table.lines:
-            raise ValueError("it holds no reading")
+        table = _table(path, wanted, has_columns=(wanted or "").isdigit() or bool(conditions))
         index = _snr_column(table, wanted)
-        cells, unit = _cells(table, index, conditions), _unit(table, index, unit)
+        (cells, texts), unit = _cells(table, index, conditions), _unit(table, index, unit)
         if unit == "linear" and isinstance(cells, list):
             _refuse_thousands(cells)
         values = numbers(cells, "reading")
-    return readings_db(values, f"snr_trace {os.fspath(path)}", unit, missing, is_log=True)
+    readings = readings_db(values, name := f"snr_trace {os.fspath(path)}", unit, missing, is_log=True)
+    devices.warn_of_interleaving(texts, readings, name)
+    return readings
+
+
+def _table(path: str | os.PathLike[str], column: str | None, has_columns: bool) -> Table | Arrays:
+    content = open_file(path, is_wanted := lambda cell: _names(cell, column))
+    if isinstance(content, Arrays):
+        return _series(content, column)
+    if not (table := _upright(read_table(content, is_wanted, has_columns), column)).lines:
+        raise ValueError("it holds no reading")
+    return table
 
 
 def _unit(table: Table | Arrays, index: int, given: str | None) -> str | None:
@@ -203,24 +212,32 @@ def _may_be_title_over_times(table: Table) -> bool:
     return bool(wordy and len(values) > 1 and np.all(np.diff(values) >= 0) and values[-1] > values[0])
 
 
-def _cells(table: Table | Arrays, index: int, conditions: list[tuple[str, list[str]]]) -> Cells:
-    """The cells of column `index`, in the rows of one device."""
+def _cells(
+    table: Table | Arrays, index: int, conditions: list[tuple[str, list[str]]]
+) -> tuple[Cells, dict[str, Cells]]:
+    """Column `index` in the rows of one device, and by header the columns of text that may name others."""
     places = [_named_column(table, name, "rows (trace_rows)") for name, _ in conditions]
     roles = {place: role for place, name in enumerate(table.header) if (role := devices.role(name))}
     if isinstance(table, Arrays):
         check_count(length := len(table.arrays[index]), "it")
-        roles = {place: role for place, role in roles.items() if len(table.arrays[place]) == length}
+        alike = [place for place in range(len(table.header)) if len(table.arrays[place]) == length]
+        roles = {place: role for place, role in roles.items() if place in alike}
+        texts = [place for place in alike if table.arrays[place].dtype.kind in "US"]
+    else:
+        texts = table.text_columns(devices.FEW_VALUES)
     if set(roles.values()) <= {"time"}:
         roles = {}
-    indices = list(dict.fromkeys([index, *places, *roles]))
+    indices = list(dict.fromkeys([index, *places, *roles, *texts]))
     columns = dict(zip(indices, table.columns(indices), strict=True))
-    cells: Cells = columns[index]
-    keep = np.ones(len(cells), dtype=bool)
+    keep = np.ones(len(columns[index]), dtype=bool)
     for place, (name, values) in zip(places, conditions, strict=True):
         keep = devices.matching(name, columns[place], values, keep)
     if roles and keep.any():
         ids = {table.header[place]: columns[place] for place in roles if place != index}
         devices.require_one_device(ids, keep, chosen=[table.header[place] for place in places])
-    if conditions:
-        cells = [cells[row] for row in np.flatnonzero(keep)] if isinstance(cells, list) else cells[keep]
-    return cells
+
+    def kept(cells: Cells) -> Cells:
+        return list(itertools.compress(cells, keep.tolist())) if isinstance(cells, list) else cells[keep]
+
+    others = {table.header[place]: kept(columns[place]) for place in texts if place not in (index, *places)}
+    return kept(columns[index]), others

@@ -2,15 +2,24 @@
 
 import csv
 import io
+import re
 import warnings
 from contextlib import closing
-from typing import Any
+from typing import Any, NamedTuple
 
 _EXCEL_ROWS = 2**20
 _CELL_BYTES = 2
+_HIDDEN_ROW = re.compile(rb'<(?:\w+:)?row\s[^<>]*\bhidden="(?:1|true)"[^<>/]*>')
+# In a number format: text that is shown as it is, a space or filling by some sign, and a colour or condition.
+_FORMAT_EXTRAS = re.compile(r'("[^"]*"|\\.)|[_*].|\[[^\]]*\]')
 
 
-def read_workbook(data: bytes, most: int) -> dict[str, str]:
+class Sheet(NamedTuple):
+    text: str
+    hidden_rows: int
+
+
+def read_workbook(data: bytes, most: int) -> dict[str, Sheet]:
     """Each visible sheet that holds something, as tab-separated text, of about `most` bytes at most."""
     import openpyxl  # Most links read no file.
 
@@ -20,8 +29,9 @@ def read_workbook(data: bytes, most: int) -> dict[str, str]:
         with closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)) as book:
             for sheet in book.worksheets:
                 if sheet.sheet_state == "visible" and (rows := _rows(sheet, most)):
-                    sheets[sheet.title] = _text(rows)
-                    most -= len(sheets[sheet.title])
+                    with sheet._get_source() as xml:  # A sheet that is streamed does not say what it hides.
+                        sheets[sheet.title] = Sheet(_text(rows), len(_HIDDEN_ROW.findall(xml.read())))
+                    most -= len(sheets[sheet.title].text)
     return sheets
 
 
@@ -41,8 +51,10 @@ def _rows(sheet: Any, most: int) -> list[list[str]]:
 
 
 def _shown(cell: Any) -> str:
-    if isinstance(cell.value, int | float) and cell.number_format.endswith("%"):
-        return f"{cell.value * 100:.15g}%"
+    if isinstance(cell.value, int | float) and "%" in cell.number_format:
+        positive = cell.number_format.partition(";")[0]
+        if "%" in _FORMAT_EXTRAS.sub(r"\1", positive):  # Only a bare sign also multiplies.
+            return f"{cell.value * 100 ** _FORMAT_EXTRAS.sub('', positive).count('%'):.15g}%"
     return " ".join(str(cell.value).splitlines())
 
 

@@ -70,6 +70,7 @@ def path(tmp_path):
         "# symbols snr bler\n6.4e+01 -2.0e+00 5.0e-01\n6.4e+01 0.0e+00 4.0e-02\n",
         'symbols,SNR,errors,blocks\n64,-2.0,"1,000","2,000"\n64,0,100,"2,500"\n',
         "symbols;SNR;errors;blocks\n64;-2,0;1.000;2.000\n64;0;100;2 500\n",
+        "symbols,SNR,errors,TBs,TB size (bytes)\n64,-2,100,200,4\n64,0,100,2500,4\n",
         "frame,symbols,snr,bler,bler_low,bler_high\n0,64,-2,0.5,0.4,0.6\n1,64,0,0.04,0.03,0.05\n",
     ],
 )
@@ -121,6 +122,10 @@ def test_noisy_curves_come_out_falling_and_near_the_truth(load, has_counts):
         (table("snr,bler_a,bler_b", [0], [0.5], [0.4]), "'bler_a', 'bler_b' could each be"),
         (table("snr,ber", [0, 1], [0.5, 0.1]), "needs a column for 'BLER'.*'ber'"),
         (table("snr,bler,k", [0, 1], [0.5, 0.1], [16, 16]), "payload_bits=32, only for 16"),
+        *(
+            (table(f"snr,bler,{name}", [0, 1], [0.5, 0.1], [6, 6]), "only for 6")
+            for name in ("tbs", "tbSize", "K_info")
+        ),
         ("N,EbN0,FER\n128,0,0.5\n", "'symbols'.*in bits"),
         ("symbols,snr,bler\n64.5,0,0.5\n", "whole number"),
         ("symbols,snr,bler\n", "no point"),
@@ -137,6 +142,7 @@ def test_bler_refusals_name_the_cause(load, text, cause):
     ("text", "warning"),
     [
         (table("snr,bler", [0, 1], [0.9, 0.7]), "from a BLER of 0.9 to 0.7"),
+        (table("snr,bler,channel", [0, 9], [0.5, 0.04], ["TDL-A"] * 2), "'TDL'.*counts twice"),
         (table("Es/N0,Eb/N0,bler", [-2, 0], [-2, 0], [0.5, 0.04]), "3.01 dB.*symbols, not bits"),
     ],
 )

@@ -49,6 +49,17 @@ def test_workbooks(tmp_path, sheets):
     assert dh.load_trace(workbook(tmp_path, **sheets)).tolist() == VALUES
 
 
+def test_hidden_rows_are_read_with_a_warning(tmp_path):
+    book = openpyxl.load_workbook(path := workbook(tmp_path, about=[["site"], ["Cork"]], log=SHEET))
+    book["about"].row_dimensions[2].hidden = True
+    book.save(path)
+    assert dh.load_trace(path).tolist() == VALUES
+    book["log"].row_dimensions[3].hidden = True
+    book.save(path)
+    with pytest.warns(UserWarning, match="1 hidden rows are read"):
+        assert dh.load_trace(path).tolist() == VALUES
+
+
 def test_two_sheets_of_readings_are_refused(tmp_path):
     with pytest.raises(ValueError, match=r"sheets.*'monday', 'friday'"):
         dh.load_trace(workbook(tmp_path, monday=SHEET, friday=SHEET))
@@ -138,11 +149,18 @@ def test_bler_tables_of_every_kind(tmp_path):
 
 
 @pytest.mark.parametrize("header", ["BLER", "BLER (%)"])
-def test_cells_shown_as_percentages_are_divided_once(tmp_path, header):
+@pytest.mark.parametrize(
+    ("form", "scale"),
+    [
+        *((form, 1) for form in ("0.0%", "0.00%_)", "0.00%_);[Red]\\(0.00%\\)", '0.0%" lost"', "%0.0")),
+        *((form, 100) for form in ("0.00\\%", '0.00" %"', "0.0\\ \\%_)")),
+    ],
+)
+def test_cells_shown_as_percentages_are_divided_once(tmp_path, header, form, scale):
     book = openpyxl.Workbook()
-    for row in (["symbols", "Es/N0", header], [64, -2, 0.5], [64, 0, 0.04]):
+    for row in (["symbols", "Es/N0", header], [64, -2, 0.5 * scale], [64, 0, 0.04 * scale]):
         book.active.append(row)
     for cell in ("C2", "C3"):
-        book.active[cell].number_format = "0.0%"
+        book.active[cell].number_format = form
     book.save(tmp_path / "curve.xlsx")
     assert load_bler(tmp_path / "curve.xlsx", 32) == CURVE

@@ -52,6 +52,7 @@ def test_sample_logs(name, options, readings):
         ("fillers.csv", {}, "3 of 6 readings are missing", [14.5, 14.5, 12.25, 12.25, 12.25, 9]),
         ("zeros_when_idle.csv", {}, "trace_missing=0", [17.31, 0, 0, 0, 16.84, 18.02, 0, 0, 17.66]),
         ("zeros_when_idle.csv", {"missing": 0}, "5 of 9", [*[17.31] * 4, 16.84, *[18.02] * 3, 17.66]),
+        ("all_zeros.csv", {}, "every reading is 0", [0] * 12),
         ("linear_header.csv", {"unit": "db"}, "against its header", [10, 1, 31.6228, 0.1]),
     ],
 )
@@ -70,6 +71,8 @@ def test_sample_logs_with_one_warning(name, options, warning, readings):
         ("two_devices.txt", {"rows": "RNTI=3"}, "RNTI=3, but RNTI holds only '1', '2'"),
         ("two_devices.txt", {"rows": "IMSI=1"}, "no single column is 'IMSI'.*trace_rows.*'RNTI'"),
         *(("two_devices.txt", {"rows": rows}, "COLUMN=VALUE") for rows in ("RNTI", "RNTI>=1", "", 2)),
+        ("lora_two_devices.csv", {}, 'several devices.*trace_rows="dev_eui=00a1b2c3d4e5f601"'),
+        ("two_carriers.csv", {}, 'several series.*trace_rows="cc=0"'),
         ("no_snr.csv", {}, "no column holds an SNR"),
         ("fenced.txt", {"unit": "watts"}, "unit='watts'.*'db', 'linear'"),
         ("fenced.txt", {"missing": "none"}, "missing='none'.*a number"),
@@ -140,9 +143,7 @@ def test_fillers(load, filler):
         assert load(column([5, filler, -7])) == [5, 5, -7]
 
 
-@pytest.mark.parametrize(
-    "values", [[-95, -99, -97.5], [12, 0, 14], [-1, 0, 0, 0, 1, 2], [0, 0, 0], [5, -100, 5]]
-)
+@pytest.mark.parametrize("values", [[-95, -99, -97.5], [12, 0, 14], [-1, 0, 0, 0, 1, 2], [5, -100, 5]])
 def test_true_readings_that_resemble_fillers_stay(load, values):
     assert load(column(values)) == values
 
@@ -181,6 +182,23 @@ def test_mixed_series_are_refused(load, header, rows, named):
 def test_one_device_may_change_its_ids(load, header, rows):
     text = f"{header},SINR\n" + "".join(f"{row},{index + 1}\n" for index, row in enumerate(rows.split()))
     assert load(text) == list(range(1, len(rows.split()) + 1))
+
+
+def test_text_that_takes_turns_between_levels_warns(load):
+    rng = np.random.default_rng(0)
+    sites, noise = rng.choice(["roof", "cellar"], 200), rng.normal(0, 3, 200)
+
+    def log(header, labels, levels):
+        return f"{header},snr_db\n" + "".join(f"{a},{b}\n" for a, b in zip(labels, levels, strict=True))
+
+    levels = noise + 12 * (sites == "roof")
+    with pytest.warns(UserWarning, match=r"""where takes turns.*'roof' at 1[12].\d dB.*trace_rows="where="""):
+        assert load(log("where", sites, levels)) == list(levels)
+    assert load(log("where", sites, levels), rows="where=roof") == list(levels[sites == "roof"])
+    # No warning: the levels are alike, the device moved once, or the text follows from the SNR.
+    load(log("where", sites, noise))
+    load(log("where", np.sort(sites), np.sort(levels)))
+    load(log("modulation", np.where(levels > 6, "16QAM", "QPSK"), levels))
 
 
 def test_a_device_chosen_by_its_imsi_may_change_its_rnti(load):

@@ -1,7 +1,9 @@
 """The links of a sweep."""
 
+import dataclasses
 import itertools
 import math
+import numbers
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,10 +13,13 @@ from typing import Any
 import numpy as np
 
 from dharq_env.link import APPLIED_ONCE, FADING_PARAMETERS, Link, without_unused
+from dharq_env.support.limits import Several
 from dharq_env.support.notices import warn
 
 MAX_POINTS = 100_000
-_SEQUENCE_FIELDS = ("power_levels_db", "snr_trace")
+_LIST_FIELDS = [
+    field.name for field in dataclasses.fields(Link) if isinstance(field.metadata["limit"], Several)
+]
 
 
 def check_size(points: float) -> None:
@@ -48,8 +53,8 @@ def _varies(name: str, values: Any) -> bool:
     if not is_list(values) or not len(values):
         return is_list(values)
     if name == "code":  # One table is a list of points, and a point is a list of numbers.
-        return not (is_list(values[0]) and len(values[0]) and not is_list(values[0][0]))
-    if name in _SEQUENCE_FIELDS:
+        return not (is_list(values[0]) and len(values[0]) and isinstance(values[0][0], numbers.Number))
+    if name in (*_LIST_FIELDS, "snr_trace"):
         return is_list(values[0]) or (name == "snr_trace" and isinstance(values[0], str | os.PathLike))
     return True
 
@@ -93,6 +98,8 @@ def make_grid(fixed: dict[str, Any], axes: dict[str, list[Any]]) -> Grid:
 def _table_name(code: Any, codes: list[Any]) -> str:
     """A link holds a table's points. Rows show the name of its file, or its path where names repeat."""
     if not isinstance(code, str | os.PathLike):
+        if isinstance(code[0], str | os.PathLike):
+            return "+".join(map(os.fspath, code))
         return f"table {[each is code for each in codes].index(True) + 1}"
     paths = {Path(each) for each in codes if isinstance(each, str | os.PathLike)}
     return Path(code).name if sum(path.name == Path(code).name for path in paths) == 1 else os.fspath(code)
