@@ -13,7 +13,8 @@ with needs_extra("train"):
     import torch
     from sb3_contrib.common.maskable.policies import MaskableActorCriticPolicy
     from stable_baselines3.common.policies import ActorCriticPolicy
-    from stable_baselines3.common.torch_layers import FlattenExtractor
+    from stable_baselines3.common.torch_layers import FlattenExtractor, MlpExtractor
+    from torch import nn
 
 _MOST_DISTINCT = 0.75  # Past this share of a batch, indexing costs about what it saves.
 _MASKED_LOGIT = -1e8  # as in sb3-contrib
@@ -59,10 +60,12 @@ class _DistinctRows:
     """What the plain and the maskable policy share. Their weights and gradients are those of SB3's own."""
 
     def _rows_repeat(self: Any, observations: Any) -> bool:
-        """Whether equal rows must give equal outputs: a user's extractor may hold dropout or batch norm."""
+        """Whether equal rows must give equal outputs: a user's layer may be dropout or batch norm."""
         return (
-            type(self.features_extractor) is FlattenExtractor
-            and self.activation_fn is not torch.nn.RReLU
+            # A trace or an export would keep the grouping of its example as a constant.
+            not (torch.jit.is_tracing() or torch.compiler.is_compiling())
+            and type(observations) is torch.Tensor
+            and all(type(part) in _ROW_WISE for part in self.modules())
             and isinstance(self.action_space, spaces.Discrete)
             and isinstance(self.observation_space, spaces.Box)
             and (observations.ndim, observations.dtype) == (2, torch.float32)
@@ -84,6 +87,11 @@ class _DistinctRows:
         rows = observations if len(firsts) == len(keys) else observations[firsts]
         for_actor, for_critic = self.mlp_extractor(rows)
         logits = self.action_net(for_actor)
+        if logits.isnan().any():
+            raise ValueError(
+                "the policy's logits include NaN: an observation or a reward was NaN, or training has "
+                "diverged. Scale the reward, or lower the learning rate"
+            )
         if masks is not None:
             logits = logits.masked_fill(torch.from_numpy(masks[firsts] == 0), _MASKED_LOGIT)
         return logits.log_softmax(1), self.value_net(for_critic), torch.from_numpy(groups)
@@ -123,8 +131,47 @@ def _chosen(table: torch.Tensor, rows: torch.Tensor, columns: Any) -> torch.Tens
 
 
 class DistinctRowsPolicy(_DistinctRows, ActorCriticPolicy):
-    """Use it in place of "MlpPolicy" in PPO or A2C. It is quicker where a batch repeats its observations."""
+    """The "MlpPolicy" of PPO and A2C, with the network run once for each distinct observation.
+
+    A minibatch of thousands of rows holds few distinct observations, so this is quicker. Its weights and
+    gradients are those of "MlpPolicy". It runs every row on a GPU, in a trace or an export, with layers of
+    your own, and where more than three quarters of the rows are distinct.
+
+    Args:
+        *args: Those of `ActorCriticPolicy`. The algorithm passes them.
+        **kwargs: The same, such as `net_arch`. Give them to the algorithm as `policy_kwargs`.
+
+    Raises:
+        ValueError: If the network's logits include NaN.
+
+    Examples:
+        >>> from stable_baselines3 import PPO
+        >>> from dharq_env.sb3 import make_vec_env
+        >>> PPO(DistinctRowsPolicy, make_vec_env(n_envs=8), n_steps=8).learn(64).num_timesteps
+        64
+    """
 
 
 class MaskableDistinctRowsPolicy(_DistinctRows, MaskableActorCriticPolicy):
-    """The same for MaskablePPO."""
+    """`DistinctRowsPolicy` for sb3-contrib's MaskablePPO.
+
+    Args:
+        *args: Those of `MaskableActorCriticPolicy`. The algorithm passes them.
+        **kwargs: The same, such as `net_arch`. Give them to the algorithm as `policy_kwargs`.
+
+    Raises:
+        ValueError: If the network's logits include NaN.
+
+    Examples:
+        >>> from sb3_contrib import MaskablePPO
+        >>> from dharq_env.sb3 import make_vec_env
+        >>> MaskablePPO(MaskableDistinctRowsPolicy, make_vec_env(n_envs=8), n_steps=8).learn(64).num_timesteps
+        64
+    """
+
+
+_ROW_WISE = {
+    *(DistinctRowsPolicy, MaskableDistinctRowsPolicy, FlattenExtractor, MlpExtractor),
+    *(nn.Sequential, nn.Flatten, nn.Linear, nn.Identity),
+    *(nn.Tanh, nn.ReLU, nn.LeakyReLU, nn.ELU, nn.GELU, nn.SiLU, nn.Mish, nn.Sigmoid),
+}

@@ -64,11 +64,11 @@ def test_the_network_runs_once_a_row_unless_most_are_distinct(distinct, computed
 def test_equal_rows_draw_their_own_actions(kind):
     (observations, _, masking), (ours, theirs) = batch(kind, 1), twins(kind)
     actions, _, logs = ours(observations, **masking)
-    law = theirs.get_distribution(observations, **masking).distribution.probs
-    torch.testing.assert_close(logs.exp(), law[range(ROWS), actions])
-    assert law[range(ROWS), actions].min() > 0
-    errors = (law * (1 - law)).sum(0).sqrt()
-    assert ((actions.bincount(minlength=5) - law.sum(0)).abs() < 4 * errors).all()
+    probs = theirs.get_distribution(observations, **masking).distribution.probs
+    torch.testing.assert_close(logs.exp(), probs[range(ROWS), actions])
+    assert probs[range(ROWS), actions].min() > 0
+    errors = (probs * (1 - probs)).sum(0).sqrt()
+    assert ((actions.bincount(minlength=5) - probs.sum(0)).abs() < 4 * errors).all()
 
 
 def test_a_users_dropout_stays_random_in_each_row():
@@ -78,6 +78,54 @@ def test_a_users_dropout_stays_random_in_each_row():
 
     values = twins("plain", features_extractor_class=Dropping)[0](batch("plain", 1)[0])[1]
     assert len(values.unique()) >= 2**6
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_users_batch_norm_sees_every_row(kind):
+    (observations, actions, masking), policies = batch(kind, 3), twins(kind)
+    observations[100:] = observations[0]
+    for policy in policies:
+        policy.mlp_extractor.policy_net.append(torch.nn.BatchNorm1d(64))
+    torch.testing.assert_close(
+        *(each.evaluate_actions(observations, actions, **masking) for each in policies)
+    )
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "convert",
+    [
+        torch.jit.trace,
+        pytest.param(lambda *given: torch.export.export(*given).module(), marks=pytest.mark.slow),
+    ],
+)
+def test_a_converted_policy_acts_on_other_rows_than_its_example(convert, monkeypatch):
+    monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", False)  # as SB3's own needs
+
+    class Greedy(torch.nn.Module):
+        def __init__(self, policy):
+            super().__init__()
+            self.policy = policy
+
+        def forward(self, observations):
+            return self.policy(observations, deterministic=True)[0]
+
+    ours, theirs = map(Greedy, twins("plain"))
+    observations = batch("plain", 40)[0]
+    assert len(theirs(observations).unique()) > 1
+    assert torch.equal(convert(ours, (batch("plain", 1)[0],))(observations), theirs(observations))
+
+
+def test_nan_logits_are_named():
+    policy = twins("plain")[0]
+    policy.action_net.bias.data[1] = np.nan
+    with pytest.raises(ValueError, match="logits include NaN"):
+        policy(batch("plain", 1)[0])
+
+
+@pytest.mark.parametrize("kind", [QuickBuffer, MaskableQuickBuffer])
+def test_a_quick_buffer_hands_out_samples_on_its_device(kind):
+    assert {part.device.type for part in next(kind(5, *SPACES, "meta").get())} == {"meta"}
 
 
 def test_other_spaces_fall_back():
