@@ -10,6 +10,7 @@ from helpers import assert_agrees, close, run
 from torch import nn
 
 import dharq_env as dh
+from dharq_env.policies.adapters.adapt import as_policy
 
 LINK = dh.Link(snr_db=2)
 
@@ -53,7 +54,7 @@ def test_a_module_is_simulated_on_a_link_with_reports():
     assert_agrees(dh.simulate(blind_at_the_end(11), link, 20_000, seed=0), expected().per)
 
 
-def test_a_module_is_graded_in_eval_mode_and_left_as_it_was():
+def test_a_module_is_evaluated_in_eval_mode_and_left_as_it_was():
     module = nn.Sequential(blind_at_the_end(), nn.BatchNorm1d(5), nn.Dropout(0.5), nn.Dropout(0.5).eval())
     state, generator = copy.deepcopy(module.state_dict()), torch.get_rng_state()
     assert dh.evaluate(module, LINK) == expected()
@@ -62,6 +63,63 @@ def test_a_module_is_graded_in_eval_mode_and_left_as_it_was():
     assert [part.training for part in module.modules()] == [True, True, True, True, False]
     torch.testing.assert_close(module.state_dict(), state, rtol=0, atol=0)
     assert torch.equal(torch.get_rng_state(), generator)
+
+
+class Agent:
+    """Not a module, but it holds one."""
+
+    def __init__(self, network):
+        self.network = network
+
+    def __call__(self, observation):
+        return int(self.network(torch.as_tensor(observation)[None]).argmax())
+
+
+class OneAtATime(Then):
+    def forward(self, observation):
+        return super().forward(torch.as_tensor(observation)[None])
+
+
+@pytest.mark.parametrize(
+    "kind", [lambda net: Then(net, lambda values: values), lambda net: OneAtATime(net, torch.argmax), Agent]
+)
+@pytest.mark.parametrize(
+    "reset",
+    [
+        lambda agent: agent.network[0].reset_parameters(),
+        lambda agent: agent.network[1].reset_running_stats(),
+        lambda agent: setattr(agent.network[0], "weight", nn.Parameter(torch.zeros(5, 11))),
+        lambda agent: setattr(agent, "network", nn.Linear(11, 5)),
+    ],
+)
+def test_a_reset_that_initialises_weights_changes_nothing(kind, reset):
+    network, link = (
+        nn.Sequential(blind_at_the_end(11), nn.BatchNorm1d(5)),
+        dh.Link(snr_db=-3, snr_report=True),
+    )
+    network[1].running_var += 1
+    agent, state = kind(network.train(kind is not Agent)), copy.deepcopy(network.state_dict())
+    agent.reset = lambda: reset(agent)
+    policy = as_policy(agent, link)
+    policy.reset()
+    assert policy(np.eye(11)[:2]).tolist() == [2, 1]
+    assert agent.network is network
+    torch.testing.assert_close(network.state_dict(), state, rtol=0, atol=0)
+
+
+def test_a_memory_in_a_buffer_is_still_reset():
+    class Counter(Then):
+        def forward(self, observations):
+            self.calls += 1
+            return self.network(observations) + self.calls
+
+        def reset(self):
+            self.calls.zero_()
+
+    module = Counter(blind_at_the_end(), None)
+    module.register_buffer("calls", torch.tensor(7))
+    assert as_policy(module, LINK).has_memory
+    assert module.calls == 0
 
 
 def test_a_module_that_stays_random_is_simulated_and_never_evaluated():

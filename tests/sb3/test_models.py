@@ -1,4 +1,4 @@
-"""The VecEnv, and the grading of Stable-Baselines3's models."""
+"""The VecEnv, and the evaluation of Stable-Baselines3's models."""
 
 import functools
 import warnings
@@ -7,19 +7,21 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
-from gymnasium.wrappers import NormalizeObservation, RescaleObservation
+from gymnasium.wrappers import FrameStackObservation, NormalizeObservation, RescaleObservation
 from helpers import assert_agrees, assert_mean, close
 from sb3_contrib import QRDQN, MaskablePPO, RecurrentPPO
 from sb3_contrib.common.maskable import evaluation as maskable
+from sb3_contrib.common.wrappers import ActionMasker
 from stable_baselines3 import A2C, DQN, PPO
 from stable_baselines3.common import env_util
 from stable_baselines3.common.env_checker import check_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.torch_layers import FlattenExtractor
-from stable_baselines3.common.vec_env import VecNormalize
+from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 
 import dharq_env as dh
 from dharq_env.envs.presets import PRESETS
+from dharq_env.policies.adapters.adapt import as_policy
 from dharq_env.policies.network import NetworkPolicy
 from dharq_env.sb3 import make_vec_env
 
@@ -27,7 +29,7 @@ LINK = dh.Link(snr_db=2)
 
 
 def remembered(function):
-    """Grading probes a function thousands of times, and a model's `predict` is slow."""
+    """Evaluation probes a function thousands of times, and a model's `predict` is slow."""
     cached = functools.cache(lambda packed: function(np.frombuffer(packed, np.float32).copy()))
     return lambda observation: cached(observation.tobytes())
 
@@ -66,7 +68,7 @@ def test_sb3s_evaluation_gives_dharq_a_mean_reward_of_zero():
 
 
 @pytest.mark.parametrize("algorithm", [PPO, A2C, DQN, MaskablePPO])
-def test_a_model_is_graded_as_it_acts(algorithm):
+def test_a_model_is_evaluated_as_it_acts(algorithm):
     model = briefly_trained(algorithm)
 
     def greedy(observation):
@@ -80,7 +82,7 @@ def test_a_model_is_graded_as_it_acts(algorithm):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [PPO, A2C, DQN, MaskablePPO])
-def test_a_model_is_graded_by_the_actions_that_it_samples(algorithm):
+def test_a_model_is_evaluated_by_the_actions_that_it_samples(algorithm):
     model, slots = briefly_trained(algorithm), 3000
     # DQN explores in all links at once, so each batch is one independent sample.
     envs, pers = make_vec_env(n_envs=16, seed=1, snr_db=2, max_episode_steps=slots), []
@@ -95,7 +97,7 @@ def test_a_model_is_graded_by_the_actions_that_it_samples(algorithm):
     assert_mean(pers[1:], dh.evaluate(model, LINK, deterministic=False).per)
 
 
-def test_a_model_behind_vecnormalize_is_graded_with_its_statistics(tmp_path):
+def test_a_model_behind_vecnormalize_is_evaluated_with_its_statistics(tmp_path):
     envs = VecNormalize(make_vec_env(n_envs=8, seed=0, snr_db=2))
     model = briefly_trained(PPO, envs)
     envs.obs_rms.mean += 5  # So that the statistics are sure to change the actions.
@@ -149,7 +151,7 @@ def test_sb3_contribs_evaluation_passes_its_masks():
 
 @pytest.mark.parametrize("rate", [0.5, 1e-5])
 @pytest.mark.parametrize("algorithm", [PPO, DQN, QRDQN, MaskablePPO])
-def test_a_model_that_stays_random_in_eval_mode_is_not_graded_as_exact(algorithm, rate):
+def test_a_model_that_stays_random_in_eval_mode_is_not_evaluated_as_exact(algorithm, rate):
     class Dropout(FlattenExtractor):
         def forward(self, observations):
             return torch.nn.functional.dropout(observations, rate)
@@ -180,7 +182,7 @@ def test_a_model_behind_normalizeobservation_is_told_so(algorithm, outer, tmp_pa
         assert "VecNormalize" not in str(refusal.value)
 
 
-def test_the_advice_on_normalizeobservation_gives_the_figures_of_the_wrapped_env():
+def test_the_advice_on_normalizeobservation_gives_the_results_of_the_wrapped_env():
     envs = wrapped(NormalizeObservation)
     model, wrapper = A2C("MlpPolicy", envs, seed=0, device="cpu").learn(50), envs.envs[0]
     with pytest.raises(ValueError, match="update_running_mean = False") as refusal:
@@ -226,3 +228,92 @@ def test_a_run_folder_trained_with_observe_snr_is_refused_without_it(dharq):
         "observe_snr=True, and this one has observe_snr=False"
         in dharq("compare --policy run --env DHARQ-v0").err
     )
+
+
+def test_a_model_with_nan_weights_is_refused():
+    model = DQN("MlpPolicy", make_vec_env())
+    next(model.policy.parameters()).data[0, 0] = np.nan
+    with pytest.raises(ValueError, match="weights include NaN"):
+        dh.evaluate(model, LINK)
+
+
+def masked(mask):
+    envs = wrapped(lambda env: ActionMasker(env, mask))
+    return MaskablePPO("MlpPolicy", envs, n_steps=128, n_epochs=1, seed=0)
+
+
+def test_a_mask_of_the_users_is_never_dropped_in_silence(tmp_path):
+    only_send = np.eye(5, dtype=bool)[1]
+    model = masked(lambda env: only_send).learn(1)
+    with pytest.raises(ValueError, match="other action masks than the link's") as refusal:
+        dh.evaluate(model, LINK)
+    advised = eval(str(refusal.value).split("and pass ")[1], {"model": model, "mask": lambda _: only_send})
+    assert dh.evaluate(remembered(advised), LINK).per == close(dh.markov(LINK).per, 1e-9)
+    model.save(tmp_path / "model")
+    for env in (None, model.env):
+        with pytest.warns(UserWarning, match="does not show whether it was trained with those"):
+            dh.evaluate(MaskablePPO.load(tmp_path / "model", env), LINK)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_links_own_mask_needs_no_warning(tmp_path):
+    model = masked(lambda env: env.unwrapped.action_masks()).learn(1)
+    model.save(tmp_path / "model")
+    for env in (gym.make("DHARQ-v0"), VecNormalize(make_vec_env(), norm_obs=False)):
+        assert dh.evaluate(MaskablePPO.load(tmp_path / "model", env), LINK) == dh.evaluate(model, LINK)
+
+
+@pytest.mark.parametrize("algorithm", [A2C, MaskablePPO])
+@pytest.mark.parametrize(
+    "stack",
+    [
+        lambda envs: VecFrameStack(envs, 3),
+        lambda envs: VecNormalize(VecFrameStack(envs, 3)),
+        lambda envs: VecFrameStack(VecNormalize(envs), 3),
+    ],
+)
+def test_a_model_on_stacked_frames_acts_as_it_does_behind_its_wrappers(algorithm, stack):
+    envs, plain = (make_vec_env("DHARQ-Doppler-v0", 8, seed=0) for _ in range(2))
+    model = algorithm("MlpPolicy", envs := stack(envs), n_steps=8, seed=0).learn(64)
+    if normalizer := model.get_vec_normalize_env():
+        normalizer.training = False
+    policy, taken = as_policy(model, plain.link), set()
+    for each in (envs, plain):
+        each.seed(1)
+    stacks, observations = envs.reset(), plain.reset()
+    for _ in range(20):
+        masking = {"action_masks": plain.action_masks()} if algorithm is MaskablePPO else {}
+        actions = model.predict(stacks, deterministic=True, **masking)[0]
+        assert np.array_equal(policy(observations), actions)
+        stacks, observations = envs.step(actions)[0], plain.step(actions)[0]
+        taken |= set(actions)
+    assert len(taken) > 2
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: VecFrameStack(make_vec_env(), 2),
+        lambda: wrapped(lambda env: FrameStackObservation(env, 2)),
+    ],
+)
+def test_a_saved_model_on_stacked_frames_is_simulated_and_never_evaluated(make, tmp_path):
+    model = A2C("MlpPolicy", make(), seed=0).learn(5)
+    model.policy.action_net.bias.data[dh.action(LINK, "SEND")] = 100  # Now it is D-HARQ.
+    model.save(tmp_path / "model")
+    loaded = A2C.load(tmp_path / "model")
+    with pytest.raises(dh.NotExactError, match="memory"):
+        dh.evaluate(loaded, LINK)
+    pers = [dh.simulate(each, LINK, 5000, seed=0).per for each in (model, loaded, dh.DHarq)]
+    assert pers == close([pers[-1]] * 3, 1e-12)
+    assert dh.compare(LINK, {"stacked": loaded}, packets=5000)[-1]["per"] == pers[0]
+
+
+def test_a_link_with_twice_the_entries_is_not_taken_for_a_stack(tmp_path):
+    model = A2C("MlpPolicy", make_vec_env(period=6, max_credit=0), n_steps=1, seed=0)
+    assert model.observation_space.shape == (14,)
+    for _ in range(8):
+        model.learn(1, reset_num_timesteps=False).save(tmp_path / "model")
+        for each in (model, A2C.load(tmp_path / "model")):
+            with pytest.raises(ValueError, match="other spaces"):
+                dh.simulate(each, LINK)

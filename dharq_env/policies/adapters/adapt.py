@@ -6,8 +6,9 @@ from typing import Any
 from dharq_env.link import Link, require_link
 from dharq_env.policies.adapters.functions import FunctionPolicy
 from dharq_env.policies.adapters.models import ModelPolicy
-from dharq_env.policies.adapters.modules import is_module, module_policy
+from dharq_env.policies.adapters.modules import module_policy
 from dharq_env.policies.adapters.tabulation import AdaptedPolicy, tabulate
+from dharq_env.policies.adapters.weights import is_module
 from dharq_env.policies.base import Policy
 from dharq_env.policies.spaces import VIEWS
 

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from dharq_env.link import Link
+from dharq_env.policies.adapters.frames import stacked_frames
 from dharq_env.policies.adapters.normalizer import find_normalizer
+from dharq_env.policies.adapters.training_masks import require_links_masks
 from dharq_env.policies.base import Policy
 from dharq_env.policies.spaces import other_view, varies, views_by_size
 from dharq_env.protocol.actions import action_count, mask_table
@@ -19,24 +21,33 @@ class ModelPolicy(Policy):
     """PPO, A2C, DQN, MaskablePPO, RecurrentPPO, or another model with their `predict` and spaces."""
 
     wraps_users_code = True
+    _frames = 1
 
     def __init__(self, link: Link, model: Any) -> None:
         super().__init__(link)
         self.model = model
         self._network = getattr(model, "policy", model)
+        self._frames = stacked_frames(model, link)
         self._check_spaces()
+        if any(weights.isnan().any() for weights in getattr(self._network, "parameters", list)()):
+            raise ValueError(
+                "the model is not allowed: its weights include NaN, so its training has diverged"
+            )
         self._normalizer = find_normalizer(model, link)
         self._masks = (
             mask_table(link) if "action_masks" in inspect.signature(model.predict).parameters else None
         )
-        self._memory = None
-        self.has_memory = self._is_recurrent = hasattr(self._network, "lstm_actor")
+        if self._masks is not None and hasattr(self._network, "obs_to_tensor"):
+            require_links_masks(model, link)
+        self.reset()
+        self._is_recurrent = hasattr(self._network, "lstm_actor")
+        self.has_memory = self._is_recurrent or self._frames > 1
         if not self.has_memory and hasattr(self._network, "obs_to_tensor"):
             outputs = self._logits if hasattr(self._network, "get_distribution") else self.actions
             self.has_memory = varies(outputs, link)  # The state of a random generator is a memory too.
 
     def reset(self) -> None:
-        self._memory = None
+        self._memory, self._stack = None, np.zeros((0, 0), np.float32)
 
     def actions(self, observations: Floats) -> Ints:
         actions, self._memory = self.model.predict(
@@ -60,7 +71,17 @@ class ModelPolicy(Policy):
         return distribution.logits.detach().cpu().numpy().astype(float)
 
     def _inputs(self, observations: Floats) -> Floats:
-        return observations if self._normalizer is None else self._normalizer.normalize_obs(observations)
+        """What the wrappers make of the observations. VecNormalize may come before or after the stack."""
+        normalizer = self._normalizer
+        if normalizer is not None and normalizer.observation_space.shape == observations.shape[1:]:
+            observations, normalizer = normalizer.normalize_obs(observations), None
+        if self._frames > 1:
+            rows, size = observations.shape
+            if len(self._stack) != rows:
+                self._stack = np.zeros((rows, self._frames * size), np.float32)
+            self._stack = np.hstack([self._stack[:, size:], observations])
+            observations = self._stack.reshape(rows, *self.model.observation_space.shape)
+        return observations if normalizer is None else normalizer.normalize_obs(observations)
 
     def _masking(self, observations: Floats) -> dict[str, Bools]:
         if self._masks is None:
@@ -70,12 +91,15 @@ class ModelPolicy(Policy):
     def _check_spaces(self) -> None:
         found = self.model.observation_space.shape, getattr(self.model.action_space, "n", None)
         wanted = (len(observation_names(self.link)),), action_count(self.link)
+        if found[1] == wanted[1] and self._frames > 1:
+            return
         if found[1] == wanted[1] and (view := self._view()) is not None:
             raise other_view("model", view, self.link)
         if found != wanted:
             raise ValueError(
                 f"the model was made for other spaces: its observations have shape {found[0]}, with "
-                f"{found[1]} actions, and this link has {wanted[0]} and {wanted[1]}"
+                f"{found[1]} actions, and this link has {wanted[0]} and {wanted[1]}. "
+                "If it was trained on stacked frames of this link, load it with that env"
             )
 
     def _view(self) -> Link | None:

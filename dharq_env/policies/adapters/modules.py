@@ -2,21 +2,17 @@
 
 import contextlib
 import sys
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from dharq_env.link import Link
 from dharq_env.policies.adapters.functions import FunctionPolicy
+from dharq_env.policies.adapters.weights import in_eval_mode, reset_memory
 from dharq_env.policies.base import Policy
 from dharq_env.policies.spaces import other_view, same_outputs, trial_observations, varies, views_by_size
 from dharq_env.protocol.actions import action_count
 from dharq_env.support.arrays import Floats, Ints
-
-
-def is_module(candidate: Any) -> bool:
-    return "torch" in sys.modules and isinstance(candidate, sys.modules["torch"].nn.Module)
 
 
 def module_policy(link: Link, module: Any) -> Policy:
@@ -25,8 +21,8 @@ def module_policy(link: Link, module: Any) -> Policy:
         return ModulePolicy(link, module)
     except _MisfitError as error:
         misfit = error
-    # A user's `forward` may answer an input that it was not made for with any error.
-    with contextlib.suppress(Exception), _in_eval_mode(module):
+    # A user's `forward` may meet an input that it was not made for with any error.
+    with contextlib.suppress(Exception):
         function = FunctionPolicy(link, module)
         function.actions(trial_observations(link)[:1])
         function.reset()
@@ -78,8 +74,7 @@ class ModulePolicy(Policy):
         return self._gives_distribution
 
     def reset(self) -> None:
-        if callable(reset := getattr(self.module, "reset", None)):
-            reset()
+        reset_memory(self.module, self.has_memory)
 
     def actions(self, observations: Floats) -> Ints:
         return self._outputs(observations).argmax(axis=1)
@@ -91,7 +86,7 @@ class ModulePolicy(Policy):
         torch = sys.modules["torch"]
         tensors = (each for each in self.module.parameters() if each.is_floating_point())
         inputs = torch.tensor(observations).to(next(tensors, torch.zeros(0, dtype=torch.float32)))
-        with torch.no_grad(), _in_eval_mode(self.module):
+        with torch.no_grad(), in_eval_mode(self.module):
             outputs = self.module(inputs)
         self._gives_distribution = isinstance(outputs, torch.distributions.Categorical)
         if self._gives_distribution:
@@ -104,16 +99,3 @@ class ModulePolicy(Policy):
         if np.isnan(values).any():
             raise _MisfitError("the module's values include NaN")
         return values
-
-
-@contextlib.contextmanager
-def _in_eval_mode(module: Any) -> Iterator[None]:
-    """Each part gets its own mode back, which `module.train()` would not do for a frozen one."""
-    training = [part for part in module.modules() if getattr(part, "training", False)]
-    try:
-        for part in training:
-            part.training = False
-        yield
-    finally:
-        for part in training:
-            part.training = True

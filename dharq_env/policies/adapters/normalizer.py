@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from dharq_env.link import Link
-from dharq_env.support.arrays import Floats
+from dharq_env.protocol.observation import observation_names
+from dharq_env.support.arrays import Bools, Floats
 
 _MISSING = (
     "the model was trained behind VecNormalize, and its statistics are missing: load it with "
@@ -32,14 +33,15 @@ def find_normalizer(model: Any, link: Link) -> Any:
         return None
     # A saved model keeps its last observations, as it saw them and as the env gave them.
     # Loading with an env drops `seen`. PPO and A2C keep `raw` only behind VecNormalize.
-    seen, raw = model._last_obs, model._last_original_obs
+    kept = model._last_obs, model._last_original_obs
+    seen, raw = (None if each is None else last_frames(each, link) for each in kept)
     _refuse_wrappers(model, link, seen if raw is None else raw)
     if (normalizer := model.get_vec_normalize_env()) is not None:
         if normalizer.norm_obs and normalizer.obs_rms.count < 1 and model.num_timesteps:
             raise ValueError(_MISSING)
         return normalizer
     if seen is not None:
-        if not _are_unchanged(seen, link):
+        if not is_one_hot(seen, link).all():
             raise ValueError(_MISSING)
     elif raw is not None:
         if not hasattr(model, "replay_buffer"):
@@ -51,7 +53,7 @@ def find_normalizer(model: Any, link: Link) -> Any:
 def _refuse_wrappers(model: Any, link: Link, given: Floats | None) -> None:
     """`given` are observations of the env that it trained on. Without any, its bounds must tell."""
     low, high = (_one_hot(ends, link) for ends in (model.observation_space.low, model.observation_space.high))
-    unchanged = (low == 0).all() and (high == 1).all() if given is None else _are_unchanged(given, link)
+    unchanged = (low == 0).all() and (high == 1).all() if given is None else is_one_hot(given, link).all()
     if not unchanged:
         raise ValueError(_NORMALIZED if np.isinf(low).all() else _CHANGED)
 
@@ -60,14 +62,20 @@ def _one_hot(observations: Floats, link: Link) -> Floats:
     return observations[..., : link.window + link.period - 1]
 
 
-def _are_unchanged(observations: Floats, link: Link) -> bool:
-    one_hot = _one_hot(observations, link)
-    return bool(np.isin(one_hot, (0, 1)).all() and (one_hot.sum(axis=1) == 1).all())
+def is_one_hot(observations: Floats, link: Link) -> Bools:
+    """Whether each row shows `slots_left` as the link does."""
+    entries = _one_hot(observations, link)
+    return np.isin(entries, (0, 1)).all(axis=1) & (entries.sum(axis=1) == 1)
+
+
+def last_frames(inputs: Floats, link: Link) -> Floats:
+    """The newest observation in each row, which may hold a stack of them."""
+    return inputs.reshape(len(inputs), -1)[:, -len(observation_names(link)) :]
 
 
 def _warn_of_doubt(subject: str, advice: str) -> None:
     warnings.warn(
         f"{subject} does not show whether it was trained behind VecNormalize. "
-        f"If it was, these figures are wrong: {advice}",
+        f"If it was, these results are wrong: {advice}",
         stacklevel=2,
     )

@@ -1,0 +1,41 @@
+"""Whether a Stable-Baselines3 model was trained on stacked frames, which are its last few observations."""
+
+import math
+from typing import Any
+
+import numpy as np
+from gymnasium.wrappers import FrameStackObservation
+
+from dharq_env.link import Link
+from dharq_env.policies.adapters.normalizer import is_one_hot
+from dharq_env.protocol.observation import observation_bounds, observation_names
+
+
+def env_layers(model: Any) -> list[Any]:
+    """The model's VecEnv wrappers from the outside in, and then the VecEnv itself. Empty if it has none."""
+    layers, env = [], getattr(model, "env", None)
+    while env is not None:
+        layers.append(env)
+        env = vars(env).get("venv")
+    return layers
+
+
+def stacked_frames(model: Any, link: Link) -> int:
+    """How many of the link's observations the model takes at once.
+
+    Its shape alone does not tell: a link with a longer period can have just twice as many entries.
+    """
+    space, (low, _) = model.observation_space, observation_bounds(link)
+    frames, rest = divmod(math.prod(space.shape or ()), len(low))
+    if rest or frames < 2:
+        return 1
+    if (layers := env_layers(model)) and layers[-1].has_attr("link"):
+        stacks = any("stacked_obs" in vars(each) for each in layers)
+        fits = observation_names(layers[-1].get_attr("link", 0)[0]) == observation_names(link)
+        return frames if fits and (stacks or layers[-1].env_is_wrapped(FrameStackObservation)[0]) else 1
+    # A saved model keeps its last observations. VecFrameStack repeats each bound, and starts with zeros.
+    bounds = np.repeat(low, frames) if len(space.shape) == 1 else np.tile(low, (frames, 1))
+    if getattr(model, "_last_obs", None) is None or not np.array_equal(space.low, bounds):
+        return 1
+    last = model._last_obs.reshape(-1, frames, len(low))
+    return frames if (is_one_hot(last[:, -2], link) | model._last_episode_starts).all() else 1
