@@ -3,10 +3,13 @@ PYTHON ?= python3
 DEMO := .venv-demo/bin
 DEV := .venv-dev/bin
 
-.PHONY: demo test test-slow test-install test-heavy lint
+.PHONY: demo docs test test-slow test-install test-heavy lint
 
 demo: .venv-demo/ready
 	$(DEMO)/dharq train
+
+docs: .venv-dev/ready
+	$(DEV)/mkdocs build
 
 test: .venv-dev/ready
 	$(DEV)/pytest -n auto

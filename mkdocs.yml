@@ -1,0 +1,78 @@
+site_name: dharq-env
+site_description: A Gymnasium environment for a wireless link with deadlines, with exact packet error rates of any policy
+strict: true
+use_directory_urls: false  # The pages then also open from disk.
+exclude_docs: |
+  *.py
+  __pycache__/
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false  # Nothing is fetched from other hosts.
+  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
+extra_css: [theme/extra.css]
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+      toc_depth: 3
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            extensions: [docs/theme/docstrings.py]
+            docstring_options:
+              returns_multiple_items: false
+              returns_named_value: false
+            docstring_section_style: list
+            filters: ["!^_"]
+            heading_level: 3
+            line_length: 100
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+
+nav:
+  - Home: index.md
+  - Tutorial: tutorial.md
+  - How to:
+      - how-to/evaluate-a-policy.md
+      - how-to/train.md
+      - how-to/other-rl-libraries.md
+      - how-to/benchmark-an-agent.md
+      - how-to/your-own-reward.md
+      - how-to/your-own-channel.md
+      - how-to/real-codes.md
+      - how-to/rare-losses.md
+      - how-to/sweeps.md
+      - how-to/extend.md
+  - Explanations:
+      - explanation/model.md
+      - explanation/methods.md
+      - explanation/paper.md
+      - explanation/feedback.md
+      - explanation/correlated-fading.md
+      - explanation/planner.md
+      - explanation/architecture.md
+  - Reference:
+      - reference/api.md
+      - reference/settings.md
+      - reference/envs.md
+      - reference/commands.md
+      - reference/formats.md
+      - reference/snr-logs.md
+      - reference/speed.md
+      - reference/glossary.md
