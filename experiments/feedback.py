@@ -1,4 +1,4 @@
-"""What late answers cost each scheme, and how false ACKs drive the optimum from SEND to BLIND. All exact."""
+"""What delayed feedback costs each scheme, and how false ACKs drive the optimum from SEND to BLIND."""
 
 import argparse
 from pathlib import Path
@@ -22,11 +22,11 @@ def rows_for(env_id, setting, values, names):
         for name in names:
             metrics, states = dh.evaluate(POLICIES[name], link), dh.policy_table(POLICIES[name], link)
             blind = sum(state.share for state in states if "BLIND" in next(iter(state.actions)))
-            figures = {key: getattr(metrics, key) for key in ("per", "energy", "score")}
+            results = {key: getattr(metrics, key) for key in ("per", "energy", "score")}
             yield {
                 setting: value,
                 "policy": name,
-                **figures,
+                **results,
                 "blind": blind * link.period / metrics.transmissions,
             }
 
@@ -56,7 +56,7 @@ def main():
     for panel, y in ((noisy_per, "per"), (noisy_blind, "blind")):
         draw(panel, noisy, "nack_as_ack", y)
         panel.set(title="DHARQ-NoisyFeedback-v0", xscale="log")
-    noisy_blind.set(ylabel="Share of copies sent BLIND")
+    noisy_blind.set(ylabel="Share of transmissions sent BLIND")
     legend(figure)
     save(figure, out / "feedback.png")
     (out / "late.csv").write_text(csv_text(late))

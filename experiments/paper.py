@@ -1,4 +1,4 @@
-"""The results figures of "Dynamic HARQ with Guaranteed Delay", and some beyond it, as PNG, PDF and CSV."""
+"""The figures of "Dynamic HARQ with Guaranteed Delay", and some beyond it, as PNG, PDF and CSV."""
 
 import argparse
 import importlib.util
@@ -53,7 +53,7 @@ def per_against_snr(args):
 
 
 def packet_errors(name, link, rng, packets):
-    """For each of some packets, ε over its fading, after all the copies that the scheme allows it."""
+    """For each of some packets, ε over its fading, after all the transmissions that the scheme allows it."""
     snrs = 10 ** (link.snr_db / 10) * rng.standard_exponential((packets, link.window))
     credit = dh.markov(link).credit if name == "d-harq" else [1]
     copies = link.period + rng.choice(len(credit), packets, p=credit)
@@ -131,8 +131,8 @@ def energy_frontier(args):
     rows = []
     for panel, link, title in zip(axes, (dh.Link(), POWER_LINK), ("One power", "Five powers"), strict=True):
         best = [point for point in dh.frontier(link) if point.per < 0.1]
-        graded = {name: [dh.evaluate(scheme, link)] for name, scheme in BASELINES.items()} | {"optimal": best}
-        for name, points in graded.items():
+        results = {name: [dh.evaluate(each, link)] for name, each in BASELINES.items()} | {"optimal": best}
+        for name, points in results.items():
             keys = {"policy": name, "power_levels_db": link.power_levels_db}
             line = [keys | {"energy": point.energy, "per": point.per} for point in points]
             changes = {"label": "Frontier", "markersize": 3} if name == "optimal" else {}

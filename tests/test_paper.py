@@ -1,4 +1,4 @@
-"""The figures in docs/paper.md."""
+"""The results in docs/explanation/paper.md."""
 
 import dataclasses
 
@@ -85,6 +85,6 @@ def test_the_error_row_as_printed_sums_to_one_only_at_full_credit(period, credit
 
 def test_goodput_throughput_and_delay():
     harq, dharq = (dh.evaluate(policy, dh.Link()) for policy in (dh.Harq, dh.DHarq))
-    figures = [harq.goodput, dharq.goodput, harq.throughput, dharq.throughput]
-    assert np.round(figures, 3).tolist() == [0.249, 0.250, 0.462, 0.462]
+    results = [harq.goodput, dharq.goodput, harq.throughput, dharq.throughput]
+    assert np.round(results, 3).tolist() == [0.249, 0.250, 0.462, 0.462]
     assert (np.count_nonzero(harq.latency), np.count_nonzero(dharq.latency)) == (2, 3)
