@@ -23,7 +23,7 @@ from helpers import ROOT, run
 
 from dharq_env.cli.main import main
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
 _BLOCK = re.compile(r"^```(python|output|console|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 # On these pages each Python block goes on from the one before.
 _ONE_PROGRAM = ("tutorial", "your-own-channel", "your-own-reward")

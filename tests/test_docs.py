@@ -1,10 +1,20 @@
+import ast
+import dataclasses
+import inspect
+import json
+import pkgutil
 import re
 
+import gymnasium as gym
 import pytest
 from helpers import ROOT
 from pages import NEED_OWN_ENVIRONMENT, PAGES, SECTIONS, examples, is_slow, run_section
 
 import dharq_env as dh
+from dharq_env import sb3
+
+DOCS = ROOT / "docs"
+PUBLIC_NAMES = [f"{module.__name__}.{name}" for module in (dh, sb3) for name in module.__all__]
 
 
 @pytest.mark.parametrize(
@@ -44,10 +54,99 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
 
 
-def test_every_setting_and_public_name_is_documented():
-    manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
-    assert [name for name in dh.Link().settings() if f"\n| `{name}` |" not in manual] == []
-    assert [name for name in dh.__all__ if name not in manual] == []
+def test_the_home_page_lists_every_page():
+    paths = re.findall(r"\]\((\S+\.md)\)", (DOCS / "index.md").read_text(encoding="utf-8"))
+    assert {DOCS / path for path in paths} == set(DOCS.glob("**/*.md")) - {DOCS / "index.md"}
+
+
+def test_the_api_page_lists_the_public_names():
+    page = (DOCS / "reference/api.md").read_text(encoding="utf-8")
+    assert sorted(re.findall(r"^::: (\S+)", page, re.MULTILINE)) == sorted(PUBLIC_NAMES)
+
+
+@pytest.mark.parametrize("name", PUBLIC_NAMES)
+def test_a_public_name_has_a_full_docstring(name):
+    assert undocumented(pkgutil.resolve_name(name)) == []
+
+
+def test_a_thin_docstring_fails():
+    def thin(link, *, seed=0) -> float:
+        """Its text mentions the seed, returns and examples.
+
+        Args:
+            link: A link.
+            packets: Gone since.
+        """
+
+    assert undocumented(thin) == ["seed", "packets, which is no parameter", "Returns", "Examples"]
+
+
+def undocumented(public):
+    """What a docstring in Google's style lacks."""
+    text = inspect.cleandoc(public.__doc__ or "") + "\n"
+    sections = dict(re.findall(r"^(\w+):\n((?: +.*\n|\n)+)", text, re.MULTILINE))
+    arguments, attributes = (
+        re.findall(r"^ {4}\**(\w+)(?: \(.*?\))?:\s", sections.get(title, ""), re.MULTILINE)
+        for title in ("Args", "Attributes")
+    )
+    # A class that keeps another library's constructor leaves its arguments to that library.
+    is_ours = inspect.isfunction(public) or "dharq_env" in getattr(public.__init__, "__module__", "")
+    parameters = list(inspect.signature(public).parameters) if is_ours else arguments
+    return [
+        *(name for name in parameters if name not in arguments + attributes),
+        *(f"{name}, which is no parameter" for name in arguments if name not in parameters),
+        *(["Returns"] if inspect.isfunction(public) and "Returns" not in sections else []),
+        *(["Examples"] if ">>>" not in sections.get("Examples", "") else []),
+    ]
+
+
+def test_the_settings_page_gives_each_default():
+    tables = (DOCS / "reference/settings.md").read_text(encoding="utf-8").split("## Keywords of the env")[0]
+    rows = re.findall(r"^\| `(\w+)` \| `(.*?)` \|", tables, re.MULTILINE)
+    defaults = {field.name: field.default for field in dataclasses.fields(dh.Link)}
+    assert {name: ast.literal_eval(default) for name, default in rows} == defaults
+
+
+def test_the_envs_page_lists_the_ids_and_the_keys_of_info():
+    assert listed("envs", "Ids", "id") == {name for name in gym.registry if name.startswith("DHARQ-")}
+    infos = [gym.make(name).reset(seed=0)[1] for name in listed("envs", "Ids", "id")]
+    assert listed("envs", "Info", "key") == set().union(*infos)
+
+
+def test_the_commands_page_lists_each_flag(dharq):
+    names = [name.replace("_", "-") for name in dh.Link().settings()]
+    link_flags = {"--env", *(f"--{prefix}{name}" for name in names for prefix in ("", "no-"))}
+    for command in re.search(r"{(.*?)}", dharq("--help").out)[1].split(","):
+        flags = set(re.findall(r"--[\w-]+", dharq(f"{command} --help").out.split("\n\n")[0]))
+        assert listed("commands", command, "flag") == (flags - link_flags if "--env" in flags else flags)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("command", "runs"),
+    [
+        ("compare", ["--simulate", "--correlation 0.5 --target-per 0.1 --packets 1e4"]),
+        ("train", ["--steps 1"]),
+        (
+            "sweep",
+            ["--correlation 0.5 --policy planner harq --train --steps 1 --seeds 0 --packets 9 --jobs 1"],
+        ),
+        ("benchmark", ["--agent d-harq planner --tasks mixed correlated --seeds 0 --packets 99 --jobs 1"]),
+    ],
+)
+def test_the_commands_page_lists_each_json_key(dharq, command, runs):
+    rows = [row for flags in runs for row in json.loads(dharq(f"{command} --json {flags}").out)]
+    keys, own = set().union(*rows), listed("commands", command, "key")
+    assert keys - own - listed("commands", "Keys of a result", "key") == set()
+    assert own - keys <= {"warnings"}
+
+
+def listed(page, heading, column):
+    """The names in the first column of a table of the reference."""
+    text = (DOCS / f"reference/{page}.md").read_text(encoding="utf-8")
+    section = text.split(f"\n## {heading}\n")[1].split("\n## ")[0]
+    table = section.split(f"\n| {column} |")[1].split("\n\n")[0]
+    return {name for row in table.splitlines()[2:] for name in re.findall("`(.*?)`", row.split("|")[1])}
 
 
 def test_the_citation_has_this_version():
