@@ -17,6 +17,7 @@ from dharq_env.readers.workbooks import read_workbook
 from dharq_env.support.notices import warn
 
 MAX_BYTES = 200_000_000
+_COLOUR = re.compile(r"\x1b\[[\d;]*m")  # in the copy of a terminal
 _JSON = re.compile(r'\s*(\{\s*"|\[\s*([\[{"]|[-+\d.eE]+\s*,))')
 
 
@@ -47,7 +48,7 @@ def open_file(path: str | os.PathLike[str], is_wanted: Callable[[str], bool]) ->
         with _parsing(".mat"):
             _check_size(mat_size(data, MAX_BYTES), "unpacked, it is")
             return read_mat(data)
-    text = decode(data)
+    text = _COLOUR.sub("", decode(data))
     if _JSON.match(text) and text.rstrip().endswith(("]", "}")):
         raise ValueError("it is JSON: save it as CSV, as pandas.read_json(path).to_csv('table.csv') does")
     return text

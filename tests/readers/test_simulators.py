@@ -70,6 +70,11 @@ def test_rows_of_a_point_that_was_still_running(saved):
     assert_rows(load_code(saved(AFF3CT[0].read_text().replace("# End", f"{early}# End"))), FRONT)
 
 
+def test_a_terminals_colours(saved):
+    lines = AFF3CT[0].read_text().splitlines()
+    assert_rows(load_code(saved(*(f"\x1b[1;32m{line}\x1b[0m\n" for line in lines))), FRONT)
+
+
 def test_the_payload_includes_the_crc_that_aff3cts_eb_leaves_out(saved):
     text = AFF3CT[1].read_text().replace("(K)           = 32", "(K)           = 40")
     assert_rows(load_code(saved(text)), [(40, *row[1:]) for row in WHOLE])
