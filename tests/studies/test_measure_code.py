@@ -92,7 +92,7 @@ def test_the_seed_sets_the_counts(dharq, chain):
         ("--out impossible.csv", "impossible.csv is missing, damaged"),
         ("--payload-bits 8", "payload_bits=8 is not allowed: it must be a whole number from 12 to 8,448"),
         ("--payload-bits 62", "payload_bits=62 is not allowed: NR's highest rate with QPSK is 59 bits"),
-        ("--payload-bits 4000 --slot-symbols 20000", "at most 3824 bits"),
+        ("--payload-bits 4000 --slot-symbols 20000", "at most 3840 bits"),
         ("--errors 5", "errors=5"),
         ("--blocks many", "blocks='many'"),
         ("--snr-db 5", "--snr-db"),
@@ -118,7 +118,7 @@ def test_without_sionna_it_names_the_extra(dharq, monkeypatch):
 
 @pytest.mark.parametrize(
     ("bits", "front", "graph"),
-    [(292, 160, 2), (300, 200, 1), (300, 230, 2), (3824, 3000, 2), (4000, 4000, 1)],
+    [(308, 170, 2), (309, 170, 1), (309, 240, 2), (3840, 3000, 2), (3841, 3000, 1), (3840, 8000, 2)],
 )
 def test_the_base_graph_is_that_of_ts_38_212(bits, front, graph):
     assert base_graph(dh.Link(payload_bits=bits, slot_symbols=2 * front)) == graph

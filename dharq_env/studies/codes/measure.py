@@ -19,7 +19,8 @@ from dharq_env.support.limits import SEED, Whole
 from dharq_env.support.progress import progress_bar
 
 _PAYLOAD_BITS = Whole(12, 8448)  # what one code block holds
-_LARGEST_SMALL_PAYLOAD = 3824  # what one code block of base graph 2 holds
+# TS 38.212's limits for base graph 2, at any rate and in one code block. Here they include the 16-bit CRC.
+_SHORT_PAYLOAD, _LARGEST_SMALL_PAYLOAD = 292 + 16, 3824 + 16
 _HIGHEST_RATE = 948 / 1024
 _SYMBOLS_AT_ONCE = 50_000
 _FIRST_BLOCKS = 200
@@ -109,7 +110,7 @@ def base_graph(link: Link) -> int:
     elif rate <= 0.25 and bits > _LARGEST_SMALL_PAYLOAD:
         allowed = f"NR puts at most {_LARGEST_SMALL_PAYLOAD} bits into one code block"
     else:
-        return 2 if bits <= 292 or (bits <= _LARGEST_SMALL_PAYLOAD and rate <= 0.67) else 1
+        return 2 if bits <= _SHORT_PAYLOAD or (bits <= _LARGEST_SMALL_PAYLOAD and rate <= 0.67) else 1
     raise ValueError(f"payload_bits={bits} is not allowed: {allowed} in {link.data_symbols} data symbols")
 
 
