@@ -1,11 +1,15 @@
 """Numba decorators, with a disk cache that is safe across files and on read-only installs."""
 
+import contextlib
 import hashlib
+import pickle
+import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.core.caching import IndexDataCacheFile
 from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -27,6 +31,27 @@ def _digest_of_inlined_sources() -> str:
 _DIGEST = _digest_of_inlined_sources()
 
 
+class _CheckedCache(IndexDataCacheFile):  # type: ignore[misc]
+    """Numba's cache files with a checksum. What is damaged counts as absent, and so is compiled again."""
+
+    def save(self, key: Any, data: Any) -> None:
+        packed = self._dump((key, data))  # Two processes may give the same file to different signatures.
+        with contextlib.suppress(OSError):  # A full disk only costs time.
+            super().save(key, (zlib.crc32(packed), packed))
+
+    def load(self, key: Any) -> Any:
+        with contextlib.suppress(Exception):  # Damaged pickles raise errors of every type.
+            checksum, packed = super().load(key)
+            if checksum == zlib.crc32(packed) and (entry := pickle.loads(packed))[0] == key:
+                return entry[1]
+        return None
+
+    def _load_index(self) -> Any:
+        with contextlib.suppress(Exception):
+            return super()._load_index()
+        return {}
+
+
 def inlined(function: Function) -> Function:
     """Leave a function as it is for Python, and let kernels call it too."""
     return register_jitable(forceinline=True, error_model="numpy")(function)
@@ -41,9 +66,12 @@ def kernel(function: Function) -> Function:
     # Numba's cache sees changes only in the kernel's own file. It is keyed by this name.
     function.__qualname__ += f"_{_DIGEST}"
     try:
-        return numba.njit(function, cache=True, nogil=True, error_model="numpy")
+        compiled: Any = numba.njit(function, cache=True, nogil=True, error_model="numpy")
     except RuntimeError:  # There is no writable folder for the cache.
         return numba.njit(function, nogil=True, error_model="numpy")
+    with contextlib.suppress(AttributeError):  # NUMBA_DISABLE_JIT leaves a plain function.
+        compiled._cache._cache_file.__class__ = _CheckedCache
+    return compiled
 
 
 def specialised(function: Function, *examples: Any) -> Function:

@@ -2,9 +2,11 @@
 
 import ast
 
+import numba
+import pytest
 from helpers import ROOT
 
-from dharq_env.support.compiled import _INLINED_SOURCES
+from dharq_env.support.compiled import _INLINED_SOURCES, kernel
 
 PACKAGE = ROOT / "dharq_env"
 COMPILED = [
@@ -30,3 +32,30 @@ def test_no_compiled_code_calls_a_kernel_that_takes_records():
     calls = (call for _, node, _ in COMPILED for call in ast.walk(node) if isinstance(call, ast.Call))
     assert "write_observations" in risky
     assert risky & {ast.unparse(call.func) for call in calls} == set()
+
+
+@pytest.mark.parametrize(
+    ("suffix", "damage"),
+    [
+        ("nbi", lambda data: b""),
+        ("nbi", lambda data: data[: len(data) // 2]),
+        ("nbc", lambda data: data[: len(data) // 2]),
+        # Zeros within the machine code leave a sound pickle.
+        ("nbc", lambda data: data[: (start := 500)] + bytes(200) + data[start + 200 :]),
+    ],
+)
+def test_a_damaged_cache_is_compiled_again(tmp_path, monkeypatch, suffix, damage):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    (source := tmp_path / "source.py").write_text("def double(value):\n    return 2 * value\n")
+
+    def comes_from_the_cache():
+        names = {"__name__": __name__}
+        exec(compile(source.read_text(), source, "exec"), names)
+        compiled = kernel(names["double"])
+        assert compiled(21) == 42
+        return bool(compiled.stats.cache_hits)
+
+    assert not comes_from_the_cache()
+    [path] = tmp_path.rglob(f"*.{suffix}")
+    path.write_bytes(damage(path.read_bytes()))
+    assert [comes_from_the_cache(), comes_from_the_cache()] == [False, True]
