@@ -1,5 +1,6 @@
 """Jobs on a Dask cluster."""
 
+import asyncio
 import queue
 import time
 from collections.abc import Generator, Iterator, Mapping
@@ -20,7 +21,7 @@ def on_cluster(jobs: Mapping[int, Job], address: str) -> Generator[tuple[int, Re
 
     try:
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, asyncio.TimeoutError) as error:
         raise ValueError(f"scheduler={address!r} cannot be reached: {error}") from None
     with client:
         if not client.nthreads():
@@ -47,7 +48,7 @@ def _outcomes(client: Any, jobs: Mapping[int, Job], address: str) -> Iterator[tu
         try:
             # A result dies with the worker that holds it, and Dask then runs its job again.
             outcome = future.result(timeout=_RESTART_SECONDS)
-        except TimeoutError:
+        except (TimeoutError, asyncio.TimeoutError):  # Dask raises the second, which differs in Python 3.10.
             future.add_done_callback(finished.put)
             continue
         except Exception as error:

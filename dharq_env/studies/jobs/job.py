@@ -1,10 +1,13 @@
 """A job needs no shared disk: all that it reads, writes and warns of travels with it."""
 
+import contextlib
+import multiprocessing
 import threading
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
+from dharq_env.envs.presets import register_envs
 from dharq_env.studies.compare import Row
 from dharq_env.support.notices import warn
 
@@ -30,7 +33,7 @@ class Job(Protocol):
 
 def run_job(job: Job) -> Result:
     """A failure gives a row with an `error`, and raises nothing."""
-    with _ONE_JOB, warnings.catch_warnings(record=True) as caught:
+    with _ONE_JOB, _free_to_start_processes(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         try:
             result = job.run()
@@ -39,6 +42,22 @@ def run_job(job: Job) -> Result:
     raised = (str(each.message) for each in caught if issubclass(each.category, UserWarning | RuntimeWarning))
     messages = list(dict.fromkeys(raised))[:_MOST_WARNINGS]
     return result._replace(row=job.labels | result.row | ({"warnings": messages} if messages else {}))
+
+
+@contextlib.contextmanager
+def _free_to_start_processes() -> Iterator[None]:
+    """A job may run its envs in processes of its own, as `SubprocVecEnv` does.
+
+    Dask's workers are daemons, which may have no children. And a child cannot import the user's script, which
+    would register the envs. But it inherits this dict, and imports the package to unpickle the function.
+    """
+    process: Any = multiprocessing.current_process()
+    before = process._config
+    process._config = before | {"daemon": False, "dharq_env": register_envs}
+    try:
+        yield
+    finally:
+        process._config = before
 
 
 def failure(job: Job, error: BaseException) -> Result:

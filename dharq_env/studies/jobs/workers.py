@@ -1,6 +1,7 @@
 """Where jobs run: in this process, in local workers, or on a Dask cluster."""
 
 import contextlib
+import multiprocessing
 import os
 import signal
 import sys
@@ -55,7 +56,8 @@ def _in_processes(jobs: Mapping[int, Job], processes: int | None) -> Finished:
     warnings.filterwarnings("ignore", "A worker (was restarted|stopped)", module="loky")
 
     def new_pool() -> Any:
-        return loky.ProcessPoolExecutor(1, initializer=_prepare_worker, initargs=(os.getpid(),))
+        parent = os.getpid(), multiprocessing.get_start_method(allow_none=True)
+        return loky.ProcessPoolExecutor(1, initializer=_prepare_worker, initargs=parent)
 
     waiting = deque((index, 1) for index in jobs)
     idle = [new_pool() for _ in range(min(processes or loky.cpu_count(), len(jobs)))]
@@ -90,10 +92,12 @@ def _submit(pool: Any, job: Job) -> Future[Any]:
         return failed
 
 
-def _prepare_worker(parent: int) -> None:
+def _prepare_worker(parent: int, start_method: str | None) -> None:
     """Leave Ctrl-C and standard output to the parent, and do not outlive it."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     sys.stdout = sys.stderr
+    # Loky makes itself the default, which the processes that a job starts would not know.
+    multiprocessing.set_start_method(start_method, force=True)
 
     def watch() -> None:
         while os.getppid() == parent:

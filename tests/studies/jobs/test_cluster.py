@@ -1,5 +1,6 @@
 """Sweeps on a real Dask scheduler and two workers, each in a folder of its own."""
 
+import asyncio
 import contextlib
 import json
 import os
@@ -8,7 +9,9 @@ import socket
 import subprocess
 import sys
 import warnings
+from unittest import mock
 
+import gymnasium as gym
 import pytest
 from helpers import wait_until
 
@@ -130,3 +133,29 @@ def test_a_scheduler_that_does_not_answer_is_named(dharq, monkeypatch):
         printed = dharq(f"sweep --scheduler 127.0.0.1:{unheard.getsockname()[1]}")
     assert printed.status == 1
     assert "cannot be reached" in printed.err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("where", ["loky", "dask"])
+def test_an_agent_may_start_workers_of_its_own(request, where):
+    def agent(env_id, settings, seed):
+        for context in ("spawn", "forkserver", None):
+            envs = gym.vector.AsyncVectorEnv([lambda: gym.make(env_id, **settings)], context=context)
+            envs.reset(seed=seed)
+            envs.step([1])
+            envs.close()
+        return dh.DHarq
+
+    options = {"scheduler": request.getfixturevalue("small_cluster")} if where == "dask" else {"jobs": 2}
+    [row] = dh.benchmark(agent, "paper", 1, **options).rows
+    assert row.get("error") is None
+    assert row["gap"] == pytest.approx(0.6387, abs=1e-4)
+
+
+def test_a_result_that_is_late_is_waited_for(monkeypatch):
+    """In Python 3.10, the error of asyncio that Dask raises is not the built-in one."""
+    monkeypatch.setattr(asyncio, "TimeoutError", type("TimeoutError", (Exception,), {}))
+    future = mock.Mock(**{"result.side_effect": [asyncio.TimeoutError(), "done"]})
+    future.add_done_callback = lambda callback: callback(future)
+    client = mock.Mock(status="running", **{"map.return_value": [future]})
+    assert list(cluster._outcomes(client, {7: None}, "address")) == [(7, "done")]
