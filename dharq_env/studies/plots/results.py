@@ -1,6 +1,6 @@
 """The pictures that the commands draw: a sweep and a learning curve."""
 
-import warnings
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from dharq_env.studies.compare import Row
 from dharq_env.studies.plots.style import Style, label, legend, panels, save, style, styles
 from dharq_env.studies.policy_names import MEMORYLESS_OPTIMAL, OPTIMAL
 from dharq_env.studies.sweeps.folder import Sweep, key_of
+from dharq_env.support.notices import warn
 
 _MOST_PANELS = 12
 
@@ -30,13 +31,13 @@ def plot_sweep(result: Sweep, path: Path) -> None:
         title = ", ".join(f"{name}={row[name]}" for name in result.axes if name != x)
         groups.setdefault(title, []).append(row)
     if len(groups) > _MOST_PANELS:
-        warnings.warn(f"the plot shows the first {_MOST_PANELS} of {len(groups)} panels", stacklevel=2)
+        warn(f"the plot shows the first {_MOST_PANELS} of {len(groups)} panels")
     figure, axes = panels(min(len(groups), _MOST_PANELS), sharey=True)
     looks = styles(row["policy"] for row in rows)
     for panel, (title, group) in zip(axes, groups.items(), strict=False):
         for name, look in looks.items():
             plot_rows(panel, [row for row in group if row["policy"] == name], x, "per", look)
-        panel.set_title(title, fontsize=10, wrap=True, parse_math=False)
+        panel.set_title(textwrap.fill(title, 50), fontsize=10)
         label(panel, x, "per")
         if all(type(row[x]) is int for row in group):
             panel.xaxis.set_major_locator(MaxNLocator(integer=True))

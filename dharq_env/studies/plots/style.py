@@ -9,6 +9,8 @@ from typing import Any
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.text import Text
+from matplotlib.ticker import LogFormatter, ScalarFormatter
 
 from dharq_env.studies.policy_names import MEMORYLESS_OPTIMAL, OPTIMAL, PLANNER, STOP_AND_WAIT
 from dharq_env.support.files import write_atomically
@@ -44,6 +46,9 @@ LABELS = {
     "feedback_delay": "Feedback delay d (slots)",
     "branches": "Branches B",
     "code": "Channel code",
+    "doppler": "Doppler shift × duration of a fading block",
+    "user_gains_db": "Users' gains (dB)",
+    "power_levels_db": "Power levels (dB)",
     "per": "Packet error rate",
     "score": "Score (mean reward per packet)",
     "energy": "Energy per packet (symbols × power)",
@@ -85,7 +90,7 @@ def label(panel: Axes, x: str, y: str) -> None:
 
 
 def legend(figure: Figure) -> None:
-    """One legend under all panels. Labels stay plain text, whatever signs they hold."""
+    """One legend under all panels."""
     lines = {str(line.get_label()): line for panel in figure.axes for line in panel.get_lines()}
     lines = {name: line for name, line in lines.items() if not name.startswith(("_child", "_nolegend_"))}
     columns = max(1, int(figure.get_figwidth() / (0.75 + 0.07 * max(map(len, lines), default=0))))
@@ -93,10 +98,18 @@ def legend(figure: Figure) -> None:
     layout: Style = {"loc": "outside lower center", "ncols": columns, "handlelength": 3, "columnspacing": 1}
     box = figure.legend(lines.values(), blanks, frameon=False, **layout)
     for text, name in zip(box.get_texts(), lines, strict=True):
-        text.set(text=name, parse_math=False)
+        text.set_text(name)
 
 
 def save(figure: Figure, path: Path) -> None:
+    """Every text is drawn as it stands, since it may hold a user's `$`. Only an axis's numbers are math."""
+    axes = [axis for panel in figure.axes for axis in (panel.xaxis, panel.yaxis)]
+    numeric = [
+        axis for axis in axes if isinstance(axis.get_major_formatter(), ScalarFormatter | LogFormatter)
+    ]
+    numbers = {text for axis in numeric for text in axis.findobj(Text) if text is not axis.label}
+    for text in set(figure.findobj(Text)) - numbers:
+        text.set(parse_math=False, usetex=False, wrap=False)  # Wrapping parses math in any case.
     with matplotlib.rc_context({"pdf.fonttype": 42}):  # Publishers refuse the default Type 3 fonts.
         figure.savefig(packed := io.BytesIO(), format=path.suffix[1:], dpi=150)
     write_atomically(path, packed.getvalue())
