@@ -35,6 +35,9 @@ plugins:
             docstring_options:
               returns_multiple_items: false
               returns_named_value: false
+              # Griffe cannot see an inherited signature, so tests/test_docs.py checks the parameters.
+              warn_missing_types: false
+              warn_unknown_params: false
             docstring_section_style: list
             filters: ["!^_"]
             heading_level: 3

@@ -129,7 +129,7 @@ def test_the_commands_page_lists_each_flag(dharq):
         ("train", ["--steps 1"]),
         (
             "sweep",
-            ["--correlation 0.5 --policy planner harq --train --steps 1 --seeds 0 --packets 9 --jobs 1"],
+            ["--policy planner harq --train --steps 1 --seeds 0 --jobs 1"],
         ),
         ("benchmark", ["--agent d-harq planner --tasks mixed correlated --seeds 0 --packets 99 --jobs 1"]),
     ],
