@@ -13,24 +13,32 @@ from dharq_env.support.text import encodable
 
 
 def declare(command: Any) -> None:
-    """Train agents on nine fixed tasks, and show each one's gap to the optimum."""
+    """Train agents on a suite of tasks, and show each one's gap to the optimum."""
     command.add_argument(
         "--agent",
         nargs="+",
         action="extend",
-        help="ppo (the default), maskable-ppo, dqn, sb3-ppo (with SB3's own defaults), a built-in policy, or "
-        "module:function for agent(env_id, settings, seed), with NAME= in front to rename it",
+        help="ppo (the default), maskable-ppo, dqn, sb3-ppo (with SB3's own defaults), ppo-expected (always "
+        "on the expected reward), a built-in policy, or module:function for agent(env_id, settings, seed), "
+        "with NAME= in front to rename it",
+    )
+    command.add_argument(
+        "--suite",
+        default="basic",
+        metavar="NAME",
+        help="basic (the default), or hard, in which agents learn from real losses on a budget of steps",
     )
     command.add_argument(
         "--tasks",
         nargs="+",
         action="extend",
         metavar="TASK",
-        help="any of paper, power, rare, long, noisy, late, nr, mixed, correlated (default all)",
+        help="in the basic suite, any of paper, power, rare, long, noisy, late, nr, mixed, correlated; in "
+        "the hard one, any of few-losses, fewer-losses, false-acks, users, deep-fades, doppler (default all)",
     )
-    add_number(command, "--steps", "env steps for each run of a built-in agent (default: set by the agent)")
+    add_number(command, "--steps", "env steps for each run (default: the budget, or the agent's own)")
     add_work_flags(command, "benchmarks")
-    add_number(command, "--packets", "packets for each simulated figure", DEFAULT_PACKETS)
+    add_number(command, "--packets", "packets for each simulated result", DEFAULT_PACKETS)
     formats = command.add_mutually_exclusive_group()
     formats.add_argument("--json", action="store_true", help="print only a JSON list, one object a run")
     formats.add_argument("--csv", action="store_true", help="print only CSV")
@@ -46,6 +54,7 @@ def run(args: Namespace) -> int:
             args.tasks and " ".join(args.tasks).replace(",", " ").split(),
             seeds_of(args),
             folder,
+            suite=args.suite,
             steps=args.steps,
             packets=args.packets,
             jobs=args.jobs,

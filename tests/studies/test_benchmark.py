@@ -9,7 +9,7 @@ from PIL import Image
 from sweeping import stamps
 
 import dharq_env as dh
-from dharq_env.studies.benchmark.tasks import TASKS, TASKS_VERSION
+from dharq_env.studies.benchmark.tasks import TASKS, VERSIONS
 
 
 def scheme_by_seed(env_id, settings, seed):
@@ -17,7 +17,10 @@ def scheme_by_seed(env_id, settings, seed):
 
 
 def test_the_first_task_list_stays_as_it_was_published(dharq):
-    assert (TASKS_VERSION, {name: (task.env_id, task.settings) for name, task in TASKS.items()}) == (
+    assert (
+        VERSIONS["basic"],
+        {name: (task.env_id, task.settings) for name, task in TASKS["basic"].items()},
+    ) == (
         1,
         {
             "paper": ("DHARQ-v0", {}),
@@ -31,7 +34,7 @@ def test_the_first_task_list_stays_as_it_was_published(dharq):
             "correlated": ("DHARQ-Correlated-v0", {}),
         },
     )
-    assert ", ".join(TASKS) in " ".join(dharq("benchmark --help").out.split())
+    assert ", ".join(TASKS["basic"]) in " ".join(dharq("benchmark --help").out.split())
 
 
 def test_gaps_are_measured_from_the_reference_optima():
@@ -49,7 +52,7 @@ def test_gaps_are_measured_from_the_reference_optima():
         )
 
 
-def test_mixed_is_graded_between_its_snrs():
+def test_mixed_is_evaluated_between_its_snrs():
     [row] = dh.benchmark("harq", "mixed", [0], jobs=1).rows
     links = [dh.Link(snr_db=snr, power_levels_db=FIVE_LEVELS) for snr in np.arange(3.75, 20, 2.5)]
     own = [dh.evaluate(dh.Harq, link) for link in links]
@@ -66,7 +69,7 @@ def test_every_task_runs_and_correlated_is_measured_from_the_planner():
     result = dh.benchmark("d-harq", seeds=1, packets=200_000, jobs=1)
     *exact, simulated = result.rows
     assert [(row["task"], row["method"], row["gap_to"]) for row in exact] == [
-        (task, "exact", "optimum") for task in list(TASKS)[:-1]
+        (task, "exact", "optimum") for task in list(TASKS["basic"])[:-1]
     ]
     assert (simulated["method"], simulated["gap_to"]) == ("simulated", "planner")
     [planner] = dh.benchmark("planner", "correlated", 1, packets=200_000, jobs=1).rows
@@ -161,6 +164,12 @@ def test_a_foreign_folder_is_left_alone(tmp_path):
         ({"agent": lambda obs: 1}, r"a function agent\(env_id, settings, seed\)"),
         ({"agent": [lambda *_: 1, lambda *_: 2]}, "two agents are named"),
         ({"steps": 100}, "steps=100 is not allowed: only ppo"),
+        ({"suite": "easy"}, "suite='easy' is not allowed: it must be one of 'basic', 'hard'"),
+        ({"tasks": "doppler"}, "task='doppler' is not allowed.*It belongs to suite='hard'"),
+        ({"suite": "hard", "tasks": "paper"}, "task='paper' is not allowed.*It belongs to suite='basic'"),
+        ({"suite": "hard", "agent": "ppo", "steps": 2**20 + 1}, "steps=1048577 .*'few-losses' is 1,048,576"),
+        ({"suite": "hard", "agent": "ppo-expected", "tasks": "doppler"}, "no expected reward"),
+        ({"agent": lambda env_id, settings, seed, steps: 1}, "Only the hard suite also passes steps"),
         ({"packets": 0}, "packets=0 is not allowed"),
     ],
 )

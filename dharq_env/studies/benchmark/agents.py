@@ -3,20 +3,27 @@
 import functools
 import hashlib
 import inspect
-import tempfile
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from dharq_env.envs.presets import preset, preset_snrs
-from dharq_env.link import Link
-from dharq_env.sb3.recipes import ALGO, STEPS
-from dharq_env.studies.policy_names import BUILT_IN, SPECIALISTS, load_policy, split_name
+from dharq_env.envs.presets import preset_snrs
+from dharq_env.sb3.recipes import ALGO
+from dharq_env.studies.benchmark.tasks import HARD, Task, link_of
+from dharq_env.studies.policy_names import (
+    BUILT_IN,
+    MEMORYLESS_OPTIMAL,
+    OPTIMAL,
+    PLANNER,
+    SPECIALISTS,
+    load_policy,
+    split_name,
+)
 
-Agent = Callable[[str, dict[str, Any], int], Any]
-STOCK_PPO = "sb3-ppo"
-# Env steps for each run. None leaves them to `train`, which sets them by the link.
-BUDGETS: dict[str, int | None] = dict.fromkeys(ALGO.options) | {STOCK_PPO: 2**15}
+Agent = Callable[..., Any]
+STOCK_PPO, EXPECTED_PPO = "sb3-ppo", "ppo-expected"
+# Each one's own env steps. None leaves them to the task's budget, or else to `train`.
+LEARNERS: dict[str, int | None] = dict.fromkeys(ALGO.options) | {STOCK_PPO: 2**15, EXPECTED_PPO: None}
 _POLICIES = BUILT_IN | SPECIALISTS
 
 
@@ -25,22 +32,33 @@ class Learner:
     algo: str
     steps: int | None
 
+    @property
+    def keeps_the_rules(self) -> bool:
+        return self.algo != EXPECTED_PPO
+
+    def reward(self, settings: dict[str, Any]) -> str:
+        own = {STOCK_PPO: "sampled", EXPECTED_PPO: "expected"}
+        return own.get(self.algo) or settings.get("reward", "expected")
+
     def load(self) -> None:
         """Import torch, so that a missing extra shows early and the import is not timed."""
         import dharq_env.sb3.training  # noqa: F401
 
-    def __call__(self, env_id: str, settings: dict[str, Any], seed: int) -> Any:
+    def __call__(self, env_id: str, settings: dict[str, Any], seed: int, steps: int | None = None) -> Any:
         from dharq_env.sb3.stock import stock_ppo
-        from dharq_env.sb3.training import train
+        from dharq_env.sb3.training import learn_policy
 
         if self.algo == STOCK_PPO:
             assert self.steps is not None
             return stock_ppo(env_id, settings, seed, self.steps)
-        link, snrs = Link(**preset(env_id) | settings), preset_snrs(env_id)
-        with tempfile.TemporaryDirectory() as folder:
-            return train(
-                link, folder, algo=self.algo, seed=seed, steps=self.steps, snrs_db=snrs, progress=False
-            )
+        return learn_policy(
+            link_of(env_id, settings),
+            algo="ppo" if self.algo == EXPECTED_PPO else self.algo,
+            seed=seed,
+            steps=self.steps or steps,
+            snrs_db=preset_snrs(env_id),
+            reward=self.reward(settings),
+        )
 
 
 @dataclass(frozen=True)
@@ -49,13 +67,28 @@ class Fixed:
 
     name: str
 
+    @property
+    def keeps_the_rules(self) -> bool:
+        """These three are computed from a model of the link."""
+        return self.name not in (OPTIMAL, MEMORYLESS_OPTIMAL, PLANNER)
+
     def __call__(self, env_id: str, settings: dict[str, Any], seed: int) -> Any:
         return _POLICIES[self.name]
 
 
-def named_agents(agents: Any, steps: int | None) -> dict[str, Agent]:
+def can_run(agent: Agent, task: Task) -> bool:
+    """Doppler fading has no expected reward."""
+    needs_it = isinstance(agent, Learner) and agent.reward(task.settings) == "expected"
+    return not (needs_it and link_of(task.env_id, task.settings).doppler)
+
+
+def takes_steps(agent: Agent) -> bool:
+    is_chosen = isinstance(agent, functools.partial) and "steps" in agent.keywords
+    return "steps" in inspect.signature(agent).parameters and not is_chosen
+
+
+def named_agents(agents: Any, suite: str, steps: int | None) -> dict[str, Agent]:
     """Load each agent that is given as text, and give each a name of its own."""
-    steps = None if steps is None else STEPS.check("steps", steps)
     if isinstance(agents, Mapping):
         pairs = [(str(name), source) for name, source in agents.items()]
     else:
@@ -63,23 +96,28 @@ def named_agents(agents: Any, steps: int | None) -> dict[str, Agent]:
         pairs = [split_name(source) for source in (agents if several else [agents])]
     named: dict[str, Agent] = {}
     for name, source in pairs:
-        agent = _load(source, steps)
+        agent = _load(source, suite, steps)
         if named.setdefault(name, agent) != agent:
             raise ValueError(f"two agents are named {name!r}: name them, with NAME=AGENT or a dict")
     if not named:
         raise ValueError(f"agent={agents!r} is not allowed: a benchmark needs at least one")
-    if steps is not None and not any(isinstance(agent, Learner) for agent in named.values()):
+    if steps and not any(isinstance(each, Learner) or _gets_budget(each, suite) for each in named.values()):
         raise ValueError(
-            f"steps={steps} is not allowed: only {', '.join(BUDGETS)} take it, and none is asked"
+            f"steps={steps} is not allowed: only {', '.join(LEARNERS)} take it, and in the hard suite an "
+            "agent with a steps parameter, but none of them is asked"
         )
     return named
 
 
-def _load(source: Any, steps: int | None) -> Agent:
+def _gets_budget(agent: Agent, suite: str) -> bool:
+    return suite == HARD and takes_steps(agent)
+
+
+def _load(source: Any, suite: str, steps: int | None) -> Agent:
     agent = source
     if isinstance(source, str):
-        if source in BUDGETS:
-            return Learner(source, steps or BUDGETS[source])
+        if source in LEARNERS:
+            return Learner(source, steps or LEARNERS[source])
         if source in _POLICIES:
             return Fixed(source)
         if ":" in source:
@@ -88,20 +126,23 @@ def _load(source: Any, steps: int | None) -> Agent:
             except ValueError as error:
                 raise ValueError(str(error).replace("policy=", "agent=", 1)) from error
     try:
-        inspect.signature(agent).bind("env_id", "settings", "seed")
+        budget = {"steps": 1} if _gets_budget(agent, suite) else {}
+        inspect.signature(agent).bind("env_id", "settings", "seed", **budget)
     except (TypeError, ValueError):
         raise (ValueError if isinstance(source, str) else TypeError)(
             f"agent={source!r:.80} is not allowed: it must be a function agent(env_id, settings, seed) that "
-            f"returns a policy, module:function for one, or one of {', '.join(BUDGETS | _POLICIES)}"
+            f"returns a policy, module:function for one, or one of {', '.join(LEARNERS | _POLICIES)}. "
+            "Only the hard suite also passes steps"
         ) from None
     return agent
 
 
-def mark(agent: Agent) -> str:
+def fingerprint(agent: Agent, suite: str, steps: int | None) -> str:
     """Tells most agents apart. Only training again could tell all, so a resumed benchmark also warns."""
     if isinstance(agent, Learner | Fixed):
         return " ".join(str(part) for part in vars(agent).values() if part)
-    return "code " + hashlib.sha256(repr(_outline(agent)).encode()).hexdigest()[:16]
+    code = "code " + hashlib.sha256(repr(_outline(agent)).encode()).hexdigest()[:16]
+    return f"{code} {steps}" if steps and _gets_budget(agent, suite) else code
 
 
 def _outline(agent: Any) -> Any:

@@ -20,7 +20,9 @@ def plot_gaps(result: Benchmark, path: Path) -> None:
     tasks = list(dict.fromkeys(row["task"] for row in summary))
     looks = styles(row["agent"] for row in summary)
     figure, [panel] = panels()
-    for look in looks.values():
+    caveats = {row["agent"]: f" ({row['caveat']})" for row in summary if "caveat" in row}
+    for agent, look in looks.items():
+        look["label"] += caveats.get(agent, "")
         look.update(linestyle="-", markeredgewidth=1.3)
         panel.plot([], [], **look)  # The legend also shows an agent that always failed.
     figure.set_size_inches(8, 1.5 + len(tasks) * max(0.3, 0.12 * len(looks)))
@@ -42,7 +44,10 @@ def plot_gaps(result: Benchmark, path: Path) -> None:
     panel.grid(False, axis="y")
     panel.set_ylim(len(tasks) - 0.5, -0.5)
     panel.set_xlabel(f"Gap to the optimal score: less is better (logarithmic beyond ±{_LINEAR_UP_TO})")
-    panel.set_title(f"Task list {result.version}: the median across seeds, and its interval", fontsize=11)
+    panel.set_title(
+        f"The {result.suite} suite, version {result.version}: medians across seeds, with intervals",
+        fontsize=11,
+    )
     legend(figure)
     save(figure, path)
 
