@@ -47,7 +47,7 @@ class Actor:
         with self._turn:
             return checked_actions(self._adapted.policy.actions(shown), action_count(self._link), len(nodes))
 
-    def odds(self, states: Records, nodes: Ints, readings: Floats | None) -> Floats:
+    def probabilities(self, states: Records, nodes: Ints, readings: Floats | None) -> Floats:
         if self._adapted.graph is not None:
             return self._adapted.graph.weights.take(nodes, axis=0)
         shown = self.observations(states, readings)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import overload
 
-from dharq_env.montecarlo.products import BLOCK, add_products
+from dharq_env.montecarlo.sparse_matvec import BLOCK, add_matvec
 from dharq_env.planner.policy import PlannedPolicy, _act
 from dharq_env.policies.base import Policy
 from dharq_env.policies.network import NetworkPolicy
@@ -77,7 +77,7 @@ def _run_network(network: _Network, observations: Floats, actions: Ints) -> None
                 for unit in range(BLOCK):
                     rows[target, unit] = 0
                 for source in range(starts[layer], starts[layer + 1]):
-                    add_products(rows, source, target, blocks, block)
+                    add_matvec(rows, source, target, blocks, block)
                     block += 1
                 for unit in range(BLOCK):
                     total = rows[target, unit] + biases[target, unit]

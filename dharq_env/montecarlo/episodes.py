@@ -1,6 +1,6 @@
-"""Monte Carlo lanes: independent episodes that are warmed up and then counted.
+"""Independent episodes that are warmed up and then counted.
 
-A lane's draws depend on its seed alone, so each way of running it meets the same channel.
+An episode's draws depend on its seed alone, so each way of running it meets the same channel.
 """
 
 from collections.abc import Iterator, Sequence
@@ -32,22 +32,22 @@ from dharq_env.support.threads import Job, Report, core_count, run_jobs
 # clones over the slots. DECODES go on, by latency.
 LOST, SENT, ENERGY, UNSETTLED, WEIGHT, DECODES = range(6)
 _TABLE_SLOTS, _COMPILED_SLOTS, _CALLED_SLOTS = 16_384, 8192, 512  # drawn at once
-_COMPILED_LANES = 8  # in a job
+_COMPILED_EPISODES = 8  # in a job
 
 
 @dataclass(frozen=True)
-class Lane:
+class Episode:
     seed: np.random.SeedSequence
     warm_up: int  # packets
     packets: int
 
 
-class _Source:
-    """One lane's draws. Each array has one column."""
+class _EpisodeDraws:
+    """One episode's draws. Each array has one column."""
 
-    def __init__(self, link: Link, means: Floats, lane: Lane, samples: bool) -> None:
-        self._rng, self._samples = np.random.default_rng(lane.seed), samples
-        # Lanes start anywhere in a coherence block and in a reading of the trace, as a long run's packets do.
+    def __init__(self, link: Link, means: Floats, episode: Episode, samples: bool) -> None:
+        self._rng, self._samples = np.random.default_rng(episode.seed), samples
+        # Episodes start anywhere in a coherence block and in a trace's reading, as a long run's packets do.
         phase = int(self._rng.integers(link.coherence_slots * link.slots_per_sample))
         self.channel = Channel(link, means, 1, self._rng, phase)
 
@@ -58,55 +58,60 @@ class _Source:
 
 
 class Runner:
-    """Runs lanes of one policy: as a table if it has one, and otherwise by calling it in each slot."""
+    """Runs episodes of one policy: as a table if it has one, and otherwise by calling it in each slot."""
 
     def __init__(self, adapted: AdaptedPolicy, link: Link) -> None:
         self._adapted, self._link = adapted, link
         self._rules, self._means = make_rule(link), mean_snrs(link)
         runs_compiled = adapted.graph is None and adapted.deterministic and not shows_readings(link)
         self._form = compiled_form(adapted.policy) if runs_compiled else None
-        # A plain function may keep a memory of one link, so it must see one lane at a time.
+        # A plain function may keep a memory of one link, so it must see one episode at a time.
         self.calls_batches = not (adapted.graph or self._form or isinstance(adapted.policy, FunctionPolicy))
         if (graph := adapted.graph) is not None:
             self._samples, self._transient = bool((graph.weights.max(axis=1) < 1).any()), graph.transient()
             self._table = graph.weights.argmax(axis=1), cumulative(graph.weights), graph.successors
 
-    def run(self, lanes: Sequence[Lane], report: Report) -> Floats:
-        """A tally for each lane."""
+    def run(self, episodes: Sequence[Episode], report: Report) -> Floats:
+        """A tally for each episode."""
         if self._adapted.graph is not None:
-            return np.array(run_jobs([*map(self._follow_table, lanes)], core_count(), report))
-        threads, size = 1, len(lanes) if self.calls_batches else 1
+            return np.array(run_jobs([*map(self._follow_table, episodes)], core_count(), report))
+        threads, size = 1, len(episodes) if self.calls_batches else 1
         if self._form is not None:
-            threads, size = core_count(), _COMPILED_LANES
-        jobs = [self._call_policy(lanes[first : first + size]) for first in range(0, len(lanes), size)]
+            threads, size = core_count(), _COMPILED_EPISODES
+        jobs = [self._call_policy(episodes[first : first + size]) for first in range(0, len(episodes), size)]
         return np.vstack(run_jobs(jobs, threads, report))
 
     def _stretches(self, packets: int, slots_at_once: int) -> Iterator[int]:
         at_once = slots_at_once // self._link.period
         return (min(at_once, packets - done) for done in range(0, packets, at_once))
 
-    def _follow_table(self, lane: Lane) -> Job[Floats]:
+    def _follow_table(self, episode: Episode) -> Job[Floats]:
         link, node, done = self._link, 0, 0
-        source, states = _Source(link, self._means, lane, self._samples), initial_states(link, 1)
-        for packets in (lane.warm_up, lane.packets):  # The first tally is dropped.
+        source, states = _EpisodeDraws(link, self._means, episode, self._samples), initial_states(link, 1)
+        for packets in (episode.warm_up, episode.packets):  # The first tally is dropped.
             tally = np.zeros(DECODES + link.window)
             tally[UNSETTLED] = self._transient[node]
             for stretch in self._stretches(packets, _TABLE_SLOTS):
                 drawn = source.draw(stretch)
                 node = _step_table(self._rules, states, tally, node, *self._table, self._samples, *drawn)
                 done += stretch
-                yield done / (lane.warm_up + lane.packets)
+                yield done / (episode.warm_up + episode.packets)
         return tally
 
-    def _call_policy(self, lanes: Sequence[Lane]) -> Job[Floats]:
+    def _call_policy(self, episodes: Sequence[Episode]) -> Job[Floats]:
         link, policy, deterministic = self._link, self._adapted.policy, self._adapted.deterministic
-        states, tallies = initial_states(link, len(lanes)), np.zeros((len(lanes), DECODES + link.window))
-        counted = link.period * np.array([(lane.warm_up, lane.warm_up + lane.packets) for lane in lanes])
-        shown = np.zeros((len(lanes), len(observation_names(link))), np.float32)
+        states, tallies = (
+            initial_states(link, len(episodes)),
+            np.zeros((len(episodes), DECODES + link.window)),
+        )
+        counted = link.period * np.array(
+            [(episode.warm_up, episode.warm_up + episode.packets) for episode in episodes]
+        )
+        shown = np.zeros((len(episodes), len(observation_names(link))), np.float32)
         write_observations(self._rules, states, shown)
         policy.reset()
         slot, last, step, count = 0, int(counted.max()), None, action_count(link)
-        sources = [_Source(link, self._means, lane, not deterministic) for lane in lanes]
+        sources = [_EpisodeDraws(link, self._means, episode, not deterministic) for episode in episodes]
         for stretch in self._stretches(
             last // link.period, _CALLED_SLOTS if self._form is None else _COMPILED_SLOTS
         ):
@@ -128,13 +133,13 @@ class Runner:
                 if readings is not None:
                     show_readings(shown, readings[row])
                 if deterministic:
-                    actions = checked_actions(policy.actions(shown), count, len(lanes))
+                    actions = checked_actions(policy.actions(shown), count, len(episodes))
                 else:
                     actions = (cumulative(action_weights(policy, shown, False)) <= dice[row, :, None]).sum(1)
                 shown = np.empty_like(shown)  # The policy may have kept the last one.
                 drawn = snr[row], threshold[row // link.period], noise[row]
                 arguments = self._rules, states, tallies, counted, slot, actions, *drawn, shown
-                step = step or specialised(_step_lanes, *arguments)
+                step = step or specialised(_step_episodes, *arguments)
                 step(*arguments)
                 slot += 1
         return tallies
@@ -179,7 +184,7 @@ def _step_table(
 
 
 @inlined
-def _advance_lanes(
+def _advance_episodes(
     rules: Records,
     states: Records,
     tallies: Floats,
@@ -192,17 +197,19 @@ def _advance_lanes(
     shown: Floats,
 ) -> None:
     shown.fill(0)
-    for lane in range(len(states)):
-        outcome = run_slot(rules[0], states[lane], actions[lane], snr[lane], threshold[lane], noise[lane])
-        if counted[lane, 0] <= slot < counted[lane, 1]:
-            add_outcome(tallies[lane], outcome, 1.0)
-        write_observation(rules[0], states[lane], shown[lane])
+    for episode in range(len(states)):
+        outcome = run_slot(
+            rules[0], states[episode], actions[episode], snr[episode], threshold[episode], noise[episode]
+        )
+        if counted[episode, 0] <= slot < counted[episode, 1]:
+            add_outcome(tallies[episode], outcome, 1.0)
+        write_observation(rules[0], states[episode], shown[episode])
 
 
 # No kernel may call this one. Numba names a record type by a number of its process, so in the cache the
 # plain and the wide state's versions can share a symbol, and a caller would be linked to the wrong one.
 @kernel
-def _step_lanes(
+def _step_episodes(
     rules: Records,
     states: Records,
     tallies: Floats,
@@ -214,7 +221,7 @@ def _step_lanes(
     noise: Floats,
     shown: Floats,
 ) -> None:
-    _advance_lanes(rules, states, tallies, counted, slot, actions, snr, threshold, noise, shown)
+    _advance_episodes(rules, states, tallies, counted, slot, actions, snr, threshold, noise, shown)
 
 
 @kernel
@@ -234,4 +241,4 @@ def _step_compiled(
     for row in range(len(snr)):
         act(form, shown, actions)
         drawn = snr[row], threshold[row // rules[0].period], noise[row]
-        _advance_lanes(rules, states, tallies, counted, first_slot + row, actions, *drawn, shown)
+        _advance_episodes(rules, states, tallies, counted, first_slot + row, actions, *drawn, shown)

@@ -1,4 +1,4 @@
-"""Exact figures where they exist, and Monte Carlo where they do not."""
+"""Exact results where they exist, and Monte Carlo where they do not."""
 
 from dharq_env.exact.evaluate import exact_metrics
 from dharq_env.link import Link
@@ -23,7 +23,7 @@ def evaluate_or_simulate(
 def simulated(
     adapted: AdaptedPolicy, link: Link, packets: int, seed: int, progress: bool, estimator: str
 ) -> SimulatedMetrics:
-    """The figures of a row. Splitting goes on past `packets` if its precision needs that."""
+    """The results of a row. Splitting goes on past `packets` if its precision needs that."""
     if ESTIMATOR.check("estimator", estimator) == COUNTING:
         effort = Effort(packets, packets)
     else:

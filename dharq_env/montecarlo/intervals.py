@@ -1,4 +1,4 @@
-"""95% intervals from independent lanes. A lane holds whole bursts, so their spread allows for them."""
+"""95% intervals from independent episodes. An episode holds whole bursts, so their spread allows for them."""
 
 import numpy as np
 from scipy.special import gammaincinv, ndtri, stdtrit
@@ -36,7 +36,7 @@ def loss_interval(lost: Floats, packets: Floats, burst: float) -> tuple[float, f
 
 
 def _gamma_interval(events: Floats, packets: Floats, burst: float) -> tuple[float, float]:
-    """Quantiles of a gamma law with the mean and the variance of the total, as in Fay and Feuer's interval.
+    """Fay and Feuer's interval: quantiles of a gamma distribution with the total's mean and variance.
 
     The upper end adds one burst that the run may have missed. With lone events this is the exact Poisson
     interval, and with none it is an upper bound.
@@ -49,7 +49,7 @@ def _gamma_interval(events: Floats, packets: Floats, burst: float) -> tuple[floa
 
 
 def weighted_interval(lost: Floats, packets: Floats) -> tuple[float, float]:
-    """The same for weighted losses, of which some were seen. Only the lanes' spread tells their variance."""
+    """The same for weighted losses, of which some were seen. Only the rows' spread tells their variance."""
     total, widening = float(lost.sum()), stdtrit(len(lost) - 1, _TAIL) / ndtri(_TAIL)
     variance = max(_variance_of_total(lost / total, packets) * widening**2, 1e-18)
     low, high = _gamma_quantiles(1.0, variance, variance)

@@ -1,4 +1,4 @@
-"""Plain Monte Carlo: run lanes, and count what they lose."""
+"""Plain Monte Carlo: run independent episodes, and count what they lose."""
 
 import math
 import warnings
@@ -7,19 +7,19 @@ import numpy as np
 
 from dharq_env.exact.reference import reference_metrics
 from dharq_env.link import Link
-from dharq_env.montecarlo.episodes import DECODES, LOST, UNSETTLED, Lane, Runner
+from dharq_env.montecarlo.episodes import DECODES, LOST, UNSETTLED, Episode, Runner
 from dharq_env.montecarlo.intervals import likely_burst, loss_interval
 from dharq_env.montecarlo.results import Effort, SimulatedMetrics, summary
 from dharq_env.policies.adapters.tabulation import AdaptedPolicy
 from dharq_env.support.arrays import Floats
 from dharq_env.support.progress import progress_bar
 
-_LANES = 256
+_EPISODES = 256
 _FIRST_ROUND = 2**16
-_TRACE_PASSES = 5  # Lanes start at random readings, so they then miss a given one with odds of e^−5.
+_TRACE_PASSES = 5  # Episodes start at random readings, so they then miss a given one with probability e^−5.
 
 
-def count(
+def run_plain(
     adapted: AdaptedPolicy, link: Link, effort: Effort, seed: int | None, progress: bool
 ) -> SimulatedMetrics:
     reference_metrics(link)  # A link without one is refused before the work.
@@ -32,10 +32,10 @@ def count(
             report((done + share * (goal - done)) / goal)
 
         while True:
-            lanes = lanes_for(link, goal - done, seeds)
-            tallies = np.vstack([tallies, runner.run(lanes, report_round)])
-            counts = np.append(counts, [lane.packets for lane in lanes])
-            result = counted(link, tallies, counts)
+            episodes = episodes_for(link, goal - done, seeds)
+            tallies = np.vstack([tallies, runner.run(episodes, report_round)])
+            counts = np.append(counts, [episode.packets for episode in episodes])
+            result = metrics_of(link, tallies, counts)
             if (further := effort.next_goal(result)) is None:
                 break
             done, goal = goal, further
@@ -43,7 +43,7 @@ def count(
     if unsettled := tallies[:, UNSETTLED].mean():
         warnings.warn(
             f"{unsettled:.1%} of the simulated episodes were still in states that the policy leaves for "
-            "good, so these are not its long-run figures: use more packets, or evaluate",
+            "good, so these are not its long-run results: use more packets, or evaluate",
             stacklevel=4,
         )
     return result
@@ -59,15 +59,17 @@ def _warn_if_trace_is_missed(link: Link, packets: int) -> None:
         )
 
 
-def lanes_for(link: Link, packets: int, seeds: np.random.SeedSequence, most: int = _LANES) -> list[Lane]:
+def episodes_for(
+    link: Link, packets: int, seeds: np.random.SeedSequence, most: int = _EPISODES
+) -> list[Episode]:
     count = min(most, packets)
     each, extra = divmod(packets, count)
     # The credit is a random walk on 0 to m, which forgets its start within some m² packets.
     warm_up = 32 * (1 + link.max_credit**2) + each // 64
-    return [Lane(seed, warm_up, each + (index < extra)) for index, seed in enumerate(seeds.spawn(count))]
+    return [Episode(seed, warm_up, each + (index < extra)) for index, seed in enumerate(seeds.spawn(count))]
 
 
-def counted(link: Link, tallies: Floats, counts: Floats) -> SimulatedMetrics:
+def metrics_of(link: Link, tallies: Floats, counts: Floats) -> SimulatedMetrics:
     packets, losses = int(counts.sum()), int(tallies[:, LOST].sum())
     interval = loss_interval(tallies[:, LOST], counts, likely_burst(link))
     return summary(link, tallies, counts, losses / packets, interval, packets=packets, losses=losses)

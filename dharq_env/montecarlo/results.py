@@ -18,16 +18,23 @@ from dharq_env.support.arrays import Floats
 
 @dataclass(frozen=True)
 class SimulatedMetrics(Metrics):
+    """The `Metrics` that `simulate` estimates, with their uncertainty.
+
+    Attributes:
+        per_interval: The 95% confidence interval of the PER, which allows for losses in bursts. If no loss
+            was seen, it runs from 0 to an upper bound.
+        score_interval: The score's interval, of 95% or more: that of the PER, widened by the energy's.
+        packets: The packets simulated. Under splitting that includes those of every clone.
+        losses: The losses seen. Under splitting they have weights, so the PER is not `losses / packets`.
+        estimator: The one that made these results. Where losses are common, splitting hands over to plain
+            Monte Carlo, and this is `"counting"`.
+    """
+
     per_interval: tuple[float, float]
-    """95%, allowing for losses in bursts. With no loss seen, it runs from 0 to an upper bound."""
     score_interval: tuple[float, float]
-    """95% or more: the PER's interval, widened by the energy's."""
     packets: int
-    """Simulated. Under splitting that includes every clone's."""
     losses: int
-    """Seen. Under splitting they have weights, so the PER is not `losses / packets`."""
     estimator: str = COUNTING
-    """The one that made these figures. Where losses are common, splitting hands over to counting."""
 
 
 @dataclass(frozen=True)
@@ -61,14 +68,14 @@ def is_rough(per: float, interval: Sequence[float]) -> bool:
 def summary(
     link: Link, tallies: Floats, counts: Floats, per: float, interval: tuple[float, float], **effort: Any
 ) -> SimulatedMetrics:
-    """`tallies` has a row for each lane, and `counts` the packets that it stands for."""
+    """`tallies` has a row for each episode, and `counts` the packets that it stands for."""
     reference, means = reference_metrics(link), tallies.sum(axis=0) / counts.sum()
-    energy, doubt = float(means[ENERGY]), mean_half_width(tallies[:, ENERGY], counts)
+    energy, half_width = float(means[ENERGY]), mean_half_width(tallies[:, ENERGY], counts)
     return SimulatedMetrics(
         **metric_fields(link, reference, per, means[SENT], energy, means[DECODES:]) | effort,
         per_interval=interval,
         score_interval=(
-            score(link, reference, interval[1], energy + doubt),
-            score(link, reference, interval[0], energy - doubt),
+            score(link, reference, interval[1], energy + half_width),
+            score(link, reference, interval[0], energy - half_width),
         ),
     )

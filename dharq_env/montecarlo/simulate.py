@@ -1,4 +1,4 @@
-"""Monte Carlo figures for any policy on any link."""
+"""Monte Carlo results for any policy on any link."""
 
 import warnings
 from typing import Any
@@ -15,7 +15,7 @@ from dharq_env.montecarlo.estimators import (
     SPLITTING_PRECISION,
     USE_SPLITTING,
 )
-from dharq_env.montecarlo.plain import count
+from dharq_env.montecarlo.plain import run_plain
 from dharq_env.montecarlo.results import Effort, SimulatedMetrics, is_rough
 from dharq_env.montecarlo.splitting.estimator import split
 from dharq_env.policies.adapters.adapt import adapt
@@ -36,14 +36,41 @@ def simulate(
     progress: bool = True,
     estimator: str = COUNTING,
 ) -> SimulatedMetrics:
-    """Run a policy for `packets` (a million by default), in constant memory.
+    """Estimate a policy's long-run metrics by Monte Carlo simulation, with 95% confidence intervals.
 
-    With `precision`, say 0.1 for ±10%, it runs until the PER's interval is that narrow, and `packets` is a
-    cap (1e10 by default). Runs with the same `seed` and `packets` meet the same channel, whatever the
-    policy or the number of cores. With `deterministic=False` a model samples its actions.
+    It works on every link, in constant memory. Where `evaluate` applies, use that: it is exact. Under plain
+    Monte Carlo, runs with the same `seed` and `packets` meet the same channel, whatever the policy.
 
-    `estimator="splitting"` measures losses that are too rare to count, for any policy without memory. Given
-    neither `packets` nor `precision` it runs to ±10%, and its cap is 1e9 by default.
+    Args:
+        policy: A `Policy` or its class, a Stable-Baselines3 model, a torch module, or a function from one
+            observation to one action.
+        link: The link to simulate.
+        packets: How many packets to simulate, a million by default. With `precision` it is the most to
+            simulate: by default 1e10, and 1e9 under splitting.
+        seed: Makes the result repeatable, on any number of cores.
+        precision: Run until the interval of the packet error rate (PER) is this narrow: 0.1 means ±10%.
+        deterministic: If false, a policy that has action probabilities samples its actions.
+        progress: Whether a long run shows its progress.
+        estimator: `"counting"` is plain Monte Carlo. `"splitting"` measures losses that are too rare for
+            that, by cloning and importance sampling. Given neither `packets` nor `precision`, it runs to
+            ±10%.
+
+    Returns:
+        The fields of `Metrics`, with `per_interval`, `score_interval`, `packets`, `losses` and `estimator`.
+
+    Raises:
+        ValueError: An argument is outside its limits, or splitting does not cover this link or policy.
+
+    Warns:
+        UserWarning: Too few losses were seen, the precision is out of reach, or the policy did not reach
+            its long run.
+
+    Examples:
+        >>> from dharq_env import DHarq
+        >>> result = simulate(DHarq, Link(snr_db=5, doppler=0.1), packets=100_000, seed=0)
+        >>> low, high = result.per_interval
+        >>> 0.03 < low < result.per < high < 0.05
+        True
     """
     estimator = ESTIMATOR.check("estimator", estimator)
     if estimator == SPLITTING and packets is None and precision is None:
@@ -75,4 +102,4 @@ def estimate(
 ) -> SimulatedMetrics:
     if link.doppler and estimator == SPLITTING:
         raise ValueError(f"estimator={estimator!r} is not allowed with doppler={link.doppler}")
-    return (split if estimator == SPLITTING else count)(adapted, link, effort, seed, progress)
+    return (split if estimator == SPLITTING else run_plain)(adapted, link, effort, seed, progress)

@@ -1,7 +1,7 @@
-"""The channel of many links, one slot at a time, as a state that can be cloned and steered into fades.
+"""The channel of many links, one slot at a time, as a state that can be cloned and biased towards fades.
 
-`Channel` draws the same law in bulk. Here a draw may be tilted: its density is multiplied by
-exp(−tilt · gain), with the gain summed over the branches, and rescaled. Each law keeps its family under that.
+`Channel` draws the same distribution in bulk. Here a draw may be tilted: its density is multiplied by
+exp(−tilt · gain), with the gain summed over the branches, and rescaled. That keeps it in its family.
 """
 
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ from dharq_env.phy.fading import GainDistribution, gain_distribution
 from dharq_env.support.arrays import Floats, Ints
 
 Rng = np.random.Generator
-_LEAST_LOG_ODDS = -60.0  # No tilt aims at fades rarer than this.
+_LEAST_LOG_PROBABILITY = -60.0  # No tilt aims at fades rarer than this.
 
 
 @dataclass(frozen=True)
@@ -34,17 +34,17 @@ class Fades:
 
 class Stepper:
     def __init__(self, link: Link) -> None:
-        self._link, self._law, self.means = link, gain_distribution(link), mean_snrs(link)
-        self.remembers = self._law is not None and bool(link.correlation or link.coherence_slots > 1)
+        self._link, self._fading, self.means = link, gain_distribution(link), mean_snrs(link)
+        self.remembers = self._fading is not None and bool(link.correlation or link.coherence_slots > 1)
 
     def tilts(self, least_gain: float) -> Floats:
         """From 0 until the mean gain is `least_gain`, so close together that their draws overlap."""
-        tilts, law, branches = [0.0], self._law, self._link.branches
-        while law is not None:
-            scale, line_of_sight = _tilted(law, tilts[-1])
-            tilted = GainDistribution(law.shape, scale, line_of_sight)
+        tilts, fading, branches = [0.0], self._fading, self._link.branches
+        while fading is not None:
+            scale, line_of_sight = _tilted(fading, tilts[-1])
+            tilted = GainDistribution(fading.shape, scale, line_of_sight)
             log_ratio = self.log_ratios(np.array(tilts[-1:]), np.full((1, branches), tilted.mean)).item()
-            if tilted.mean <= least_gain or -log_ratio < _LEAST_LOG_ODDS:
+            if tilted.mean <= least_gain or -log_ratio < _LEAST_LOG_PROBABILITY:
                 break
             tilts.append(tilts[-1] + 2 * np.sqrt(tilted.steadiness / branches) / tilted.mean)
         return np.array(tilts)
@@ -90,58 +90,54 @@ class Stepper:
 
     def log_ratios(self, tilts: Floats, gain: Floats, before: Fades | None = None) -> Floats:
         """By tilt and link, the log of the tilted density of a block's `gain` over its true density."""
-        law, link = self._law, self._link
-        assert law is not None
-        scale, steady = law.scale, np.array([link.branches * law.scale * law.line_of_sight])
+        fading, link = self._fading, self._link
+        assert fading is not None
+        scale, steady = fading.scale, np.array([link.branches * fading.scale * fading.line_of_sight])
         if before and link.correlation:
             scale *= 1 - link.correlation**2
             steady = _row_sums(self._gain_of(link.correlation * before.scatter))
         shrink = 1 / (1 + scale * tilts)
         # Single precision is several times faster, and far finer than any interval.
-        factors = np.column_stack([-tilts, tilts * shrink, -link.branches * law.shape * np.log(shrink)])
+        factors = np.column_stack([-tilts, tilts * shrink, -link.branches * fading.shape * np.log(shrink)])
         terms = np.stack(np.broadcast_arrays(_row_sums(gain), steady, 1))
         return np.einsum("ti,il->tl", factors.astype(np.float32), terms.astype(np.float32))
 
     def outlook(self, fades: Fades) -> Floats:
         """The mean gain of the coming slot, given the past, over the branches."""
-        assert self._law is not None
-        link, law = self._link, self._law
-        expected: Any = law.mean
+        assert self._fading is not None
+        link, fading = self._link, self._fading
+        expected: Any = fading.mean
         if link.correlation:
             kept = _row_sums(self._gain_of(link.correlation * fades.scatter)) / link.branches
-            expected = kept + (1 - link.correlation**2) * law.shape * law.scale
+            expected = kept + (1 - link.correlation**2) * fading.shape * fading.scale
         return np.where(self.starts_block(fades), expected, _row_sums(fades.gain) / link.branches)
 
     def _block(self, rng: Rng, tilt: Floats, before: Fades | None) -> tuple[Floats, Floats]:
         """The gain and the scatter of a new block."""
-        law, link = self._law, self._link
+        fading, link = self._fading, self._link
         size, no_scatter = (len(tilt), link.branches), np.empty((len(tilt), 0))
-        if law is None:
+        if fading is None:
             return np.full(size, float(link.antennas)), no_scatter
         if not link.correlation:
-            scale, line_of_sight = _tilted(law, tilt[:, None])
-            if law.line_of_sight:
+            scale, line_of_sight = _tilted(fading, tilt[:, None])
+            if fading.line_of_sight:
                 return rng.noncentral_chisquare(
-                    2 * law.shape, 2 * line_of_sight, size
+                    2 * fading.shape, 2 * line_of_sight, size
                 ) * scale / 2, no_scatter
-            return replace(law, scale=1.0).draw(rng, size) * scale, no_scatter
+            return replace(fading, scale=1.0).draw(rng, size) * scale, no_scatter
         mean, variance = 0.0, 1.0
         if before:
             mean, variance = link.correlation * before.scatter, 1 - link.correlation**2  # type: ignore[assignment]
-        shrink = 1 / (1 + law.scale * variance * tilt[:, None, None, None])
+        shrink = 1 / (1 + fading.scale * variance * tilt[:, None, None, None])
         scatter = rng.standard_normal((*size, link.antennas, 2)) * np.sqrt(variance * shrink) + mean * shrink
-        if law.line_of_sight:
-            scatter[..., 0] += self._direct() * (shrink[..., 0] - 1)
+        if fading.line_of_sight:
+            scatter[..., 0] += fading.direct * (shrink[..., 0] - 1)
         return self._gain_of(scatter), scatter
 
-    def _direct(self) -> float:
-        assert self._law is not None
-        return float(np.sqrt(2 * self._law.line_of_sight / self._law.shape))
-
     def _gain_of(self, scatter: Floats) -> Floats:
-        assert self._law is not None
-        squares = (scatter[..., 0] + self._direct()) ** 2 + scatter[..., 1] ** 2
-        return np.einsum("lba->lb", squares) * (self._law.scale / 2)
+        assert self._fading is not None
+        squares = (scatter[..., 0] + self._fading.direct) ** 2 + scatter[..., 1] ** 2
+        return np.einsum("lba->lb", squares) * (self._fading.scale / 2)
 
     def _held(self, before: Fades, after: Fades) -> Fades:
         """`after`, but for the links that are still within a block."""
@@ -161,10 +157,10 @@ class Stepper:
         return snrs if self._link.branches > 1 else snrs[:, 0]
 
 
-def _tilted(law: GainDistribution, tilt: Any) -> tuple[Any, Any]:
-    """The scale and the line of sight of the tilted law."""
-    shrink = 1 / (1 + law.scale * tilt)
-    return law.scale * shrink, law.line_of_sight * shrink
+def _tilted(fading: GainDistribution, tilt: Any) -> tuple[Any, Any]:
+    """The scale and the line of sight of the tilted distribution."""
+    shrink = 1 / (1 + fading.scale * tilt)
+    return fading.scale * shrink, fading.line_of_sight * shrink
 
 
 def _row_sums(values: Floats) -> Floats:

@@ -8,7 +8,7 @@ from scipy import sparse, special
 from dharq_env.failure.probability import error_given_snrs
 from dharq_env.link import Link
 from dharq_env.phy.decoding import information, needed
-from dharq_env.phy.fading import linear
+from dharq_env.phy.fading import block_correlation, linear
 from dharq_env.protocol.observation import observation_bounds, observation_names
 from dharq_env.protocol.records import OLDEST_REPORT
 from dharq_env.support.arrays import Floats, Ints
@@ -21,7 +21,7 @@ _FORGOTTEN = 0.01  # A report is stale once the gain's correlation with it is be
 _TINY, _MOST_NATS = 1e-300, 50  # against underflow, and against overflow of an SNR
 
 
-class Gains:
+class GainGrid:
     """The gain as a Markov chain on cells. Those of the deep fades shrink with the mean SNR."""
 
     def __init__(self, link: Link) -> None:
@@ -30,9 +30,11 @@ class Gains:
         masses = np.diff(special.gammainc(link.antennas, cuts)).reshape(-1, _SLICES) + _TINY
         self.slices = ((cuts[1:] + cuts[:-1]) / 2).reshape(-1, _SLICES)
         self.weights = masses / masses.sum(axis=1, keepdims=True)  # of each slice in its cell
-        self.law = masses.sum(axis=1) / masses.sum()
-        memory = min(link.correlation**2, 1 - 1e-6)  # The gain knows nothing of the sign.
-        self.step = _transition((self.slices * self.weights).sum(axis=1), self.law, memory, link.antennas)
+        self.stationary = masses.sum(axis=1) / masses.sum()
+        memory = min(block_correlation(link) ** 2, 1 - 1e-6)  # The gain knows nothing of the sign.
+        self.step = _transition(
+            (self.slices * self.weights).sum(axis=1), self.stationary, memory, link.antennas
+        )
 
         telling = link.antennas * memory ** np.arange(1, OLDEST_REPORT + 2) > _FORGOTTEN
         self.stale = int(telling[:-1].sum())
@@ -41,8 +43,8 @@ class Gains:
         ahead = [self.step]
         while len(ahead) < self.stale:
             ahead.append(ahead[-1] @ self.step)
-        # The law of the coming slot's gain, by the age and the cell of the last report.
-        self.forecasts = np.stack([*ahead[: self.stale], np.tile(self.law, (len(self.law), 1))])
+        # The distribution of the coming slot's gain, by the age and the cell of the last report.
+        self.forecasts = np.stack([*ahead[: self.stale], np.tile(self.stationary, (len(self.stationary), 1))])
 
 
 def _strongest(link: Link) -> float:
@@ -62,22 +64,22 @@ def _cuts(link: Link) -> Floats:
     return np.interp(np.linspace(0, cells[-1], _SLICES * int(cells[-1]) + 1), cells, gains)
 
 
-def _transition(gains: Floats, law: Floats, memory: float, antennas: int) -> Floats:
-    """From Kibble's bivariate gamma law: the joint density of two gains, over the product of their own."""
+def _transition(gains: Floats, stationary: Floats, memory: float, antennas: int) -> Floats:
+    """From Kibble's bivariate gamma density of two gains, over the product of their own densities."""
     root = np.maximum(np.sqrt(memory * np.outer(gains, gains)) / (1 - memory), _TINY)
     bessel = special.ive(antennas - 1, 2 * root)
     series = special.gammaln(antennas) + np.log(bessel + _TINY) + 2 * root - (antennas - 1) * np.log(root)
     exponent = np.where(bessel > 1e-200, series, 0) - memory * np.add.outer(gains, gains) / (1 - memory)
     ratio = np.exp(np.clip(exponent - antennas * np.log1p(-memory), -200, 200))
-    # Sinkhorn's scaling keeps `law` stationary, also where the gain moves by less than a cell.
-    scale = np.ones_like(law)
+    # Sinkhorn's scaling keeps the distribution stationary, also where the gain moves by less than a cell.
+    scale = np.ones_like(stationary)
     for _ in range(50):
-        scale = np.sqrt(scale / (ratio @ (scale * law)))
-    step = ratio * (scale * law)
+        scale = np.sqrt(scale / (ratio @ (scale * stationary)))
+    step = ratio * (scale * stationary)
     return np.where(step > 1e-100, step, 0) / step.sum(axis=1, keepdims=True)
 
 
-class Progress:
+class InformationGrid:
     """What the receiver holds of a head that it has not decoded: tracks of points of the information.
 
     Track 0 is for SENDs alone, and its first point is a new packet. The others are for a head with a BLIND
@@ -117,8 +119,8 @@ class Progress:
         spacing = nats / nats[-1] + np.append(0, 1 - errors[:last])
         return np.interp(np.linspace(0, spacing[-1], POINTS), spacing, nats)
 
-    def copy(self, gains: Gains, mode: int, power_db: float) -> sparse.csr_array:
-        """The odds that a copy fails and leads from one point to another: one block for each cell."""
+    def failures(self, gains: GainGrid, mode: int, power_db: float) -> sparse.csr_array:
+        """The probability that a transmission fails and leads from one point to another, by cell."""
         link = self._link
         received = linear(link.snr_db + power_db) * gains.slices[..., None]
         cells, entries = self.size * np.arange(len(received))[:, None, None], []
@@ -134,11 +136,11 @@ class Progress:
             tracks = _neighbours(np.log1p(tail) / np.log1p(front) * (_BALANCES - 1), _BALANCES)
             rows = np.broadcast_to(cells + track * POINTS + np.arange(POINTS), fails.shape)
             for (point, along), (to_track, across) in itertools.product(points, tracks):
-                odds, columns = fails * along * across, cells + (to_track + blind) * POINTS + point
-                kept = odds > 1e-40
-                entries.append((odds[kept], rows[kept], columns[kept]))
-        odds, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-        return sparse.csr_array((odds, (rows, columns)), shape=(self.size * len(received),) * 2)
+                probabilities, columns = fails * along * across, cells + (to_track + blind) * POINTS + point
+                kept = probabilities > 1e-40
+                entries.append((probabilities[kept], rows[kept], columns[kept]))
+        probabilities, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        return sparse.csr_array((probabilities, (rows, columns)), shape=(self.size * len(received),) * 2)
 
 
 def _neighbours(place: Floats, count: int) -> list[tuple[Ints, Floats]]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dharq_env.link import Link
-from dharq_env.planner.grid import Gains, Progress
+from dharq_env.planner.grid import GainGrid, InformationGrid
 from dharq_env.planner.search import SKIP, WAIT, ActionSequence, Solution
 from dharq_env.policies.base import Policy
 from dharq_env.protocol.actions import IDLE
@@ -39,14 +39,14 @@ class _Tables(NamedTuple):
 class PlannedPolicy(Policy):
     """What `planned_policy` returns. `predicted_score` is its score in the planner's own model."""
 
-    def __init__(self, link: Link, gains: Gains, progress: Progress, solution: Solution) -> None:
+    def __init__(self, link: Link, gains: GainGrid, gathered: InformationGrid, solution: Solution) -> None:
         super().__init__(link)
         self.predicted_score = solution.score
         names = observation_names(link)
         units, report = read_observation(link, np.ones(len(names))), names.index("report_snr")
         edges = (link.snr_db + 10 * np.log10(gains.edges)) / units.report_snr_db
         gain_bins, gain_step = np.linspace(edges[0] - 0.01, edges[-1] + 0.01, _BINS, retstep=True)
-        share_bins, share_step = np.linspace(0, progress.largest_share, _BINS, retstep=True)
+        share_bins, share_step = np.linspace(0, gathered.largest_share, _BINS, retstep=True)
         self._tables = _Tables(
             period=link.period,
             levels=len(link.power_levels_db),
@@ -58,7 +58,7 @@ class PlannedPolicy(Policy):
             bins_a_gain=float(1 / gain_step),
             bins_a_share=float(1 / share_step),
             cells=np.searchsorted(edges, gain_bins).astype(np.int16),
-            points=np.array([progress.point_of(blind, share_bins) for blind in (0, 1)], np.int16),
+            points=np.array([gathered.point_of(blind, share_bins) for blind in (0, 1)], np.int16),
             choice=solution.choice,
             first_plan=solution.first_plan,
             next_plan=solution.next_plan,
@@ -82,8 +82,8 @@ def _steps(link: Link, plans: list[list[ActionSequence]]) -> Ints:
     levels = len(link.power_levels_db)
     for left, candidates in enumerate(plans):
         for number, plan in enumerate(candidates):
-            answered = plan and IDLE < plan[-1] <= levels
-            actions = np.array(plan if answered else (*plan, _SKIPS))
+            with_feedback = plan and IDLE < plan[-1] <= levels
+            actions = np.array(plan if with_feedback else (*plan, _SKIPS))
             steps[left, number, : len(actions), 0] = actions
             steps[left, number, : len(actions), 1] = np.cumsum(actions > levels) - (actions > levels)
     return steps

@@ -11,15 +11,13 @@ import numpy as np
 
 from dharq_env.exact.reference import reference_metrics
 from dharq_env.link import Link
-from dharq_env.planner.grid import Gains, Progress
+from dharq_env.planner.grid import GainGrid, InformationGrid
 from dharq_env.protocol.actions import IDLE, copy_energies
 from dharq_env.protocol.transmitter import BLIND, SEND
 from dharq_env.scoring.metrics import prices, score
 from dharq_env.support.arrays import Floats, Ints
 
-ActionSequence = tuple[
-    int, ...
-]  # Actions. One that ends before the deadline, and not with a SEND, is left by a skip.
+ActionSequence = tuple[int, ...]  # One that ends early, and not with a SEND, is left by a skip.
 WAIT, SKIP, START = range(3)  # the choices for a head of which nothing has been sent
 _SETTLED = 1e-4  # the change in the cost of a packet, at which iteration ends
 _FEWEST_PACKETS, _MOST_SLOTS = 8, 600
@@ -48,34 +46,34 @@ class _Values(NamedTuple):
     """The cost from a new head on, by `slots_left` and the report's age and cell."""
 
     free: Floats
-    started: Floats  # if a copy must go out at once, as after a skip
+    started: Floats  # if a transmission must go out at once, as after a skip
 
 
 class Search:
-    def __init__(self, link: Link, gains: Gains, progress: Progress) -> None:
+    def __init__(self, link: Link, gains: GainGrid, gathered: InformationGrid) -> None:
         self._link, self._gains, self._levels = link, gains, len(link.power_levels_db)
         self._loss, energy_price = prices(link, reference_metrics(link))
         self._energy = np.append(0, energy_price * copy_energies(link))  # by action
-        modes = (SEND, BLIND) if link.feedback_symbols else (SEND,)  # A free answer is never refused.
-        self._copies = {
-            1 + mode * self._levels + level: progress.copy(gains, mode, power_db)
+        modes = (SEND, BLIND) if link.feedback_symbols else (SEND,)  # Free feedback is never refused.
+        self._failures = {
+            1 + mode * self._levels + level: gathered.failures(gains, mode, power_db)
             for mode in modes
             for level, power_db in enumerate(link.power_levels_db)
         }
         self._rank = np.argsort(np.argsort(link.power_levels_db))
         self._beam = int(np.clip(300 // link.window, 10, 24))
-        self._points, self._seen_as = progress.size, progress.seen_as()
+        self._points, self._seen_as = gathered.size, gathered.seen_as()
 
     def solve(self) -> Solution:
         link, gains = self._link, self._gains
         zeros = np.zeros((link.window + link.period, *gains.forecasts.shape[:2]))
         values = _Values(zeros, zeros)
         costs: list[Floats] = []
-        # A slow gain keeps the values moving for long. Their mean over its law settles as the choices do.
+        # A slow gain keeps the values moving for long. Their mean settles as the choices do.
         while len(costs) * link.window < _MOST_SLOTS:
             earlier, solution = self._packet(values)
             rises = (earlier.free - values.free)[[link.period, link.window]]  # with no credit, and with all
-            costs.append(rises[:, [0, -1]] @ gains.law)  # after a new report, and after none
+            costs.append(rises[:, [0, -1]] @ gains.stationary)  # after a new report, and after none
             values = earlier
             moves = np.ptp(costs[-3:], axis=(0, 1)).max()
             if len(costs) >= _FEWEST_PACKETS and moves < _SETTLED * max(1, costs[-1].max()):
@@ -85,7 +83,7 @@ class Search:
 
     def _packet(self, later: _Values) -> tuple[_Values, Solution]:
         """The values and the choices for one packet, from the values for the next."""
-        link, gains, cells = self._link, self._gains, len(self._gains.law)
+        link, gains, cells = self._link, self._gains, len(self._gains.stationary)
         free, started = np.zeros_like(later.free), np.zeros_like(later.free)
         found = Solution(
             plans=[[]],
@@ -126,26 +124,26 @@ class Search:
         return _Values(free, started), found
 
     def _giving_up(self) -> _Costs:
-        cells = len(self._gains.law)
+        cells = len(self._gains.stationary)
         return _Costs([()], np.zeros((cells, 1)), np.full((cells, self._points, 1), self._loss))
 
     def _grown(self, rest: _Costs, acked: Floats, nack_costs: Floats) -> _Costs:
         """Each SEND, and each action that may go before one of `rest`, by the gain of that first slot."""
-        answered = _Costs([()], acked[:, None], nack_costs[..., None])
+        with_feedback = _Costs([()], acked[:, None], nack_costs[..., None])
         parts = [_Costs([(IDLE, *plan) for plan in rest.plans], rest.decoded, rest.extra)]
-        for action, copy in self._copies.items():
+        for action, failures in self._failures.items():
             if action <= self._levels:
-                then = answered
+                then = with_feedback
             else:
                 then = _some(rest, [n for n, plan in enumerate(rest.plans) if self._fits(action, plan)])
             if then.plans:
-                extra = (copy @ then.extra.reshape(copy.shape[1], -1)).reshape(then.extra.shape)
+                extra = (failures @ then.extra.reshape(failures.shape[1], -1)).reshape(then.extra.shape)
                 plans = [(action, *plan) for plan in then.plans]
                 parts.append(_Costs(plans, then.decoded + self._energy[action], extra))
         return _joined(parts)
 
     def _fits(self, blind: int, plan: ActionSequence) -> bool:
-        """With no news between two copies, the first needs only the top power or one near the second's."""
+        """Without feedback between two slots, the first needs only the top power or one near the next."""
         if not plan or plan[0] == IDLE:
             return not plan
         first, second = (self._rank[(action - 1) % self._levels] for action in (blind, plan[0]))

@@ -5,7 +5,8 @@ import functools
 
 from dharq_env.exact.optimum import best_score, optimal_policy
 from dharq_env.link import FEEDBACK_ERRORS, Link, require_link
-from dharq_env.planner.grid import Gains, Progress
+from dharq_env.phy.fading import block_correlation
+from dharq_env.planner.grid import GainGrid, InformationGrid
 from dharq_env.planner.policy import PlannedPolicy
 from dharq_env.planner.search import Search
 from dharq_env.policies.base import Policy
@@ -31,11 +32,28 @@ def unplannable_settings(link: Link) -> list[str]:
 
 
 def planned_policy(link: Link) -> Policy:
-    """The best policy that we know for a link with reports. It is no proven limit.
+    """The best policy that we know for time-correlated fading with SNR reports. It is no proven limit.
 
     It comes from dynamic programming over `slots_left`, the last reported gain, its age and the information
-    gathered, and acts on the observation alone. It covers Rayleigh fading under CC with prompt, perfect
-    feedback, and raises `NotExactError` for other links.
+    gathered, and acts on the observation alone. It plans for Gauss-Markov fading. With `doppler` it takes the
+    Gauss-Markov fading that has the same correlation at a lag of one slot, and is then an approximation.
+
+    Args:
+        link: A link with `snr_report=True`, Rayleigh fading, Chase combining, and feedback without delay or
+            errors. It has one user and one branch, `coherence_slots=1` and no trace.
+
+    Returns:
+        A `Policy` for this link and its mean SNR.
+
+    Raises:
+        NotExactError: The planner does not cover one of the link's settings, which the message names.
+
+    Examples:
+        >>> from dharq_env import DHarq, simulate
+        >>> link = Link(snr_db=5, correlation=0.9, snr_report=True)
+        >>> planned, plain = (simulate(each, link, 100_000, seed=0) for each in (planned_policy, DHarq))
+        >>> planned.score > plain.score
+        True
     """
     require_link(link)
     if causes := unplannable_settings(link):
@@ -46,12 +64,12 @@ def planned_policy(link: Link) -> Policy:
 
 @functools.lru_cache(maxsize=16)
 def _solved(link: Link) -> Policy:
-    gains, progress = Gains(link), Progress(link)
-    solution = Search(link, gains, progress).solve()
-    if link.correlation == 0:
+    gains, gathered = GainGrid(link), InformationGrid(link)
+    solution = Search(link, gains, gathered).solve()
+    if block_correlation(link) == 0:
         # Reports may then be worth less than the grid's error, while the optimum without them is exact.
-        doubt = _MODEL_ERROR * (1 + link.energy_weight - solution.score)
+        margin = _MODEL_ERROR * (1 + link.energy_weight - solution.score)
         with contextlib.suppress(NotExactError):
-            if best_score(link.ideal()) >= solution.score - doubt:
+            if best_score(link.ideal()) >= solution.score - margin:
                 return optimal_policy(link.ideal())
-    return PlannedPolicy(link, gains, progress, solution)
+    return PlannedPolicy(link, gains, gathered, solution)

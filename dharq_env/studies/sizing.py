@@ -15,7 +15,7 @@ from dharq_env.montecarlo.splitting.estimator import split
 from dharq_env.policies.adapters.adapt import adapt, is_factory
 from dharq_env.policies.adapters.tabulation import AdaptedPolicy
 from dharq_env.protocol.exactness import NotExactError, inexact_settings
-from dharq_env.studies.snr_search import UnreachableError, crossing
+from dharq_env.studies.snr_search import UnreachableError, snr_at_target
 from dharq_env.support.limits import SEED, Real
 
 __all__ = ["TARGET_PER", "RequiredSnr", "UnreachableError", "needed_snr", "require_one_snr", "required_snr"]
@@ -26,22 +26,39 @@ _MOST_PACKETS = 10**8  # for each point of a search. One that stops short only w
 
 
 class RequiredSnr(float):
-    """An SNR in dB."""
+    """The SNR in dB that `required_snr` found.
+
+    Attributes:
+        interval: Its 95% confidence interval. Where the SNR is exact, both ends are the SNR.
+    """
 
     interval: tuple[float, float]
-    """95%. Where the SNR is exact, both ends are the SNR."""
 
 
 def required_snr(policy: Any, link: Link, per: float, *, seed: int = 0, progress: bool = True) -> RequiredSnr:
-    """The mean SNR in dB at which the policy's PER falls to `per`. The link's `snr_db` is ignored.
+    """The mean SNR in dB at which a policy's packet error rate (PER) falls to a target.
 
-    It is exact on a memoryless link. On one with memory or reports it comes from splitting, with this
-    `seed`, and the float's `interval` says how well it is known. A factory, such as `DHarq` or
-    `optimal_policy`, makes its policy anew at each SNR. Any other policy is held fixed.
+    It is exact wherever `evaluate` is. With time-correlated fading or SNR reports it comes from a search with
+    the rare-loss estimator of `simulate`.
 
-    >>> from dharq_env import DHarq
-    >>> round(required_snr(DHarq, Link(), per=1e-4), 2)
-    10.41
+    Args:
+        policy: Any policy. A factory, such as `DHarq` or `optimal_policy`, makes its policy anew at each SNR.
+            Any other policy is held fixed.
+        link: The link. Its `snr_db` is the value sought, so the one given plays no part.
+        per: The target PER, from 1e-25 to 0.999.
+        seed: The seed of the simulations, if any are needed.
+        progress: Whether long simulations show their progress.
+
+    Returns:
+        A float, whose attribute `interval` is its 95% confidence interval.
+
+    Raises:
+        ValueError: No SNR from −30 to 60 dB gives this PER, or the link follows an `snr_trace`.
+
+    Examples:
+        >>> from dharq_env import DHarq
+        >>> round(required_snr(DHarq, Link(), per=1e-4), 2)
+        10.41
     """
     require_one_snr(link)
     target, seed = TARGET_PER.check("per", per), SEED.check("seed", seed)
@@ -73,15 +90,15 @@ def needed_snr(
         return split(*at(snr_db), Effort(1, _MOST_PACKETS, precision), own_seed, progress)
 
     if inexact_settings(link):
-        snr_db, low, high = crossing(measure, target)
+        snr_db, low, high = snr_at_target(measure, target)
     else:
-        snr_db = low = high = _exact_crossing(lambda snr_db: exact_metrics(*at(snr_db)).per, target)
+        snr_db = low = high = _exact_snr(lambda snr_db: exact_metrics(*at(snr_db)).per, target)
     result = RequiredSnr(snr_db)
     result.interval = low, high
     return result
 
 
-def _exact_crossing(per_at: Callable[[float], float], target: float) -> float:
+def _exact_snr(per_at: Callable[[float], float], target: float) -> float:
     from scipy.optimize import brentq  # Slow to import, and only this function needs it.
 
     for snr_db in range(int(SNR_DB.low), int(SNR_DB.high) + 1, _SCAN_STEP_DB):

@@ -14,7 +14,7 @@ Measure = Callable[[float, float], SimulatedMetrics]  # from an SNR in dB and a 
 _ROUGH, _FAIR, _FINE = 0.3, 0.08, 0.04  # precisions
 _START_DB, _STRIDE_DB = 10.0, 10.0
 _BRACKET_FALL, _PAIR_FALL = 4.0, 0.8  # in the log-odds of a loss, which are roughly straight in dB
-_SLOPE_DOUBT = 0.4  # as a share of the slope
+_SLOPE_ERROR = 0.4  # as a share of the slope
 _MOST_TRIES = 8
 
 
@@ -32,10 +32,10 @@ class _Point(NamedTuple):
     snr_db: float
     per: float
     excess: float  # log-odds of a loss, less the target's
-    doubt: float  # its 95% half width
+    half_width: float  # its 95% half width
 
 
-def crossing(measure: Measure, target: float) -> tuple[float, float, float]:
+def snr_at_target(measure: Measure, target: float) -> tuple[float, float, float]:
     """The SNR in dB, and the ends of its 95% interval."""
 
     def point(snr_db: float, precision: float) -> _Point:
@@ -46,12 +46,12 @@ def crossing(measure: Measure, target: float) -> tuple[float, float, float]:
     worse, better = _bracket(lambda snr_db: point(snr_db, _ROUGH), target)
     fall, span = worse.excess - better.excess, better.snr_db - worse.snr_db
     root, width = worse.snr_db + span * worse.excess / fall, span * min(1, _PAIR_FALL / fall)
-    # A pair around the root gives the slope. The answer rests on a fresh point at the root itself, so that
+    # A pair around the root gives the slope. The result rests on a fresh point at the root itself, so that
     # neither the curve's bend nor the search's luck is part of it.
     for _ in range(_MOST_TRIES):
         left, right = (point(_allowed(root + side * width / 2), _FAIR) for side in (-1, 1))
         fall, span = left.excess - right.excess, right.snr_db - left.snr_db
-        if fall < 3 * max(left.doubt, right.doubt):  # The slope is lost in the noise.
+        if fall < 3 * max(left.half_width, right.half_width):  # The slope is lost in the noise.
             width *= 1.5
             continue
         root = _allowed(left.snr_db + span * float(np.clip(left.excess / fall, -0.5, 1.5)))
@@ -61,12 +61,12 @@ def crossing(measure: Measure, target: float) -> tuple[float, float, float]:
             for _ in range(_MOST_TRIES):
                 middle = point(root, _FINE)
                 root = _allowed(root + middle.excess * span / fall)
-                if abs(middle.excess) < 2 * middle.doubt:
-                    doubt = math.hypot(middle.doubt, _SLOPE_DOUBT * middle.excess) * span / fall
-                    return root, root - doubt, root + doubt
+                if abs(middle.excess) < 2 * middle.half_width:
+                    half_width = math.hypot(middle.half_width, _SLOPE_ERROR * middle.excess) * span / fall
+                    return root, root - half_width, root + half_width
     # The PER is too flat or too ragged here for a line. All that is known is where it is clearly off target.
-    low = worse.snr_db if worse.excess > worse.doubt else SNR_DB.low
-    high = better.snr_db if -better.excess > better.doubt else SNR_DB.high
+    low = worse.snr_db if worse.excess > worse.half_width else SNR_DB.low
+    high = better.snr_db if -better.excess > better.half_width else SNR_DB.high
     return float(np.clip(root, worse.snr_db, better.snr_db)), float(low), float(high)
 
 

@@ -18,10 +18,10 @@ EXACT = {
     "harq": (dh.Harq, {"snr_db": 48}),
     "d-harq": (dh.DHarq, {"snr_db": 30.5}),
     "optimum": (dh.optimal_policy, {"snr_db": 27, "power_levels_db": FIVE_LEVELS}),
-    "late": (dh.DHarq, {"snr_db": 48, "feedback_delay": 1}),
-    "misread": (dh.DHarq, {"snr_db": 40, "nack_as_ack": 1e-6, "ack_as_nack": 0.05}),
+    "delayed": (dh.DHarq, {"snr_db": 48, "feedback_delay": 1}),
+    "feedback errors": (dh.DHarq, {"snr_db": 40, "nack_as_ack": 1e-6, "ack_as_nack": 0.05}),
 }
-QUICK = "d-harq", "late", "misread"
+QUICK = "d-harq", "delayed", "feedback errors"
 OTHER_LINKS = {
     "no fading": (dh.DHarq, {"snr_db": 2, "fading": "none"}),
     "code": (dh.DHarq, {"snr_db": 30, "code": "nr-ldpc"}),
@@ -47,14 +47,14 @@ def assert_precise(result, per):
 
 
 @pytest.fixture
-def never_counting(monkeypatch):
+def never_plain(monkeypatch):
     monkeypatch.setattr(splitting, "_is_enough", lambda trial: False)
 
 
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[] if name in QUICK else slow) for name in EXACT | OTHER_LINKS]
 )
-def test_all_figures_agree_with_evaluate(name):
+def test_all_metrics_agree_with_evaluate(name):
     scheme, settings = (EXACT | OTHER_LINKS)[name]
     policy = scheme(link := dh.Link(**settings))
     result, exact = split(policy, link), dh.evaluate(policy, link)
@@ -131,7 +131,7 @@ def test_losses_that_come_from_an_unlikely_action(snr_report):
 
 @slow
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.usefixtures("never_counting")
+@pytest.mark.usefixtures("never_plain")
 def test_rules_that_wait_skip_and_send_blind(seed):
     link = dh.Link(snr_db=25, period=3, max_credit=2, power_levels_db=(-3, 0), nack_as_ack=1e-3 * (seed % 2))
     rule = random_rule(link, seed)
@@ -139,7 +139,7 @@ def test_rules_that_wait_skip_and_send_blind(seed):
 
 
 @slow
-def test_a_function_without_a_table_reaches_the_long_run_of_late_feedback():
+def test_a_function_without_a_table_reaches_the_long_run_of_delayed_feedback():
     result = split(
         lambda observation: 1, dh.Link(snr_db=40, feedback_delay=1, snr_report=True), precision=0.2
     )
@@ -191,8 +191,8 @@ def test_a_policy_that_stays_late_after_an_outage_gets_a_warning():
         ),
     ],
 )
-@pytest.mark.usefixtures("never_counting")
-def test_clones_agree_with_counting(policy, settings):
+@pytest.mark.usefixtures("never_plain")
+def test_clones_agree_with_plain_monte_carlo(policy, settings):
     link = dh.Link(**settings)
     counted, cloned = dh.simulate(policy, link, precision=0.03, seed=1), split(policy, link, precision=0.04)
     assert cloned.per == close(counted.per, 2 * np.hypot(0.03, 0.04))
@@ -230,7 +230,7 @@ def test_without_any_loss_it_stops_with_a_bound():
 
 @slow
 def test_memory_does_not_grow_with_the_run(monkeypatch):
-    monkeypatch.setattr(splitting, "_MOST_LANES", 32)
+    monkeypatch.setattr(splitting, "_MOST_REPLICAS", 32)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: [0], raising=False)
     link, peaks = dh.Link(snr_db=30), []
     for packets in (300_000, 1_500_000):

@@ -7,7 +7,7 @@ import pytest
 from helpers import FIVE_LEVELS, close, table
 
 import dharq_env as dh
-from dharq_env.planner.grid import Gains, Progress
+from dharq_env.planner.grid import GainGrid, InformationGrid
 from dharq_env.planner.search import Search
 from dharq_env.protocol.actions import mask_table
 from dharq_env.protocol.observation import observation_bounds, slots_left_in
@@ -105,7 +105,7 @@ MEMORYLESS = [
 def test_without_correlation_the_search_finds_the_exact_optimum_or_more(settings):
     link = reporting(correlation=0, **settings)
     best = dh.evaluate(dh.optimal_policy, link.ideal()).score
-    assert best - 0.003 < Search(link, Gains(link), Progress(link)).solve().score < best + 0.02
+    assert best - 0.003 < Search(link, GainGrid(link), InformationGrid(link)).solve().score < best + 0.02
 
 
 def test_where_reports_are_worthless_it_is_the_exact_optimum():
@@ -122,23 +122,23 @@ def test_without_correlation_reports_still_help():
 
 @pytest.mark.parametrize(("correlation", "antennas"), [(0.9, 1), (-0.99, 1), (0.5, 4), (0.9, 64)])
 def test_the_chain_of_gains_has_the_channels_mean_and_memory(correlation, antennas):
-    gains = Gains(reporting(correlation=correlation, antennas=antennas))
+    gains = GainGrid(reporting(correlation=correlation, antennas=antennas))
     centred = (gains.slices * gains.weights).sum(axis=1) - antennas
-    assert gains.law @ centred == pytest.approx(0, abs=1e-3)
-    assert gains.law @ gains.step == pytest.approx(gains.law, rel=1e-6, abs=1e-90)
+    assert gains.stationary @ centred == pytest.approx(0, abs=1e-3)
+    assert gains.stationary @ gains.step == pytest.approx(gains.stationary, rel=1e-6, abs=1e-90)
     for age in range(2):
-        covariance = gains.law @ (centred * (gains.forecasts[age] @ centred))
+        covariance = gains.stationary @ (centred * (gains.forecasts[age] @ centred))
         assert covariance == close(antennas * correlation ** (2 * age + 2), 0.01)
 
 
 @pytest.mark.parametrize("snr_db", [0, 30, 60])
 def test_its_model_gives_the_exact_odds_of_failure_at_any_snr(snr_db):
     link = reporting(snr_db=snr_db, correlation=0)
-    gains, progress = Gains(link), Progress(link)
-    undecoded = np.ones(progress.size)
+    gains, gathered = GainGrid(link), InformationGrid(link)
+    undecoded = np.ones(gathered.size)
     for mode in (0, 1, 0):
-        failing = progress.copy(gains, mode, 0) @ np.tile(undecoded, len(gains.law))
-        undecoded = gains.law @ failing.reshape(len(gains.law), -1)
+        failing = gathered.failures(gains, mode, 0) @ np.tile(undecoded, len(gains.stationary))
+        undecoded = gains.stationary @ failing.reshape(len(gains.stationary), -1)
     assert undecoded[0] == close(dh.failure_probability(link.ideal(), sends=[0, 0], blinds=[0]), 0.02)
 
 
@@ -163,7 +163,7 @@ def test_it_delivers_from_the_states_that_other_policies_leave_it_in():
     )
     actions, known = policy(shown), dh.read_observation(link, shown)
     assert mask_table(link)[known.slots_left, actions].all()
-    # A loss costs far more than a copy here, so a head with no BLIND unanswered gets its last chance.
+    # A loss costs far more than a copy here, so a head with no BLIND unwith_feedback gets its last chance.
     last_chance = actions[(known.slots_left == 1) & (known.pending_blind.sum(axis=1) == 0)]
     assert len(last_chance) > 100
     assert set(last_chance) <= {1, 2, 3, 4, 5, 6}

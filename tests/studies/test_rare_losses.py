@@ -10,7 +10,7 @@ from scipy.special import expit
 
 import dharq_env as dh
 from dharq_env.montecarlo.results import SimulatedMetrics
-from dharq_env.studies.snr_search import crossing
+from dharq_env.studies.snr_search import snr_at_target
 
 CURVES = {
     "straight": (lambda snr_db: expit(-0.7 * snr_db), 1e-9),
@@ -28,7 +28,7 @@ def test_the_interval_of_a_crossing_covers_it(name):
         per = curve(snr_db) * np.exp(rng.normal(0, precision / 1.96))
         return SimulatedMetrics(per, 0, 0, 0, 0, (), 0, per * np.exp([-precision, precision]), (0, 0), 0, 0)
 
-    _, lows, highs = np.transpose([crossing(measure, target) for _ in range(runs)])
+    _, lows, highs = np.transpose([snr_at_target(measure, target) for _ in range(runs)])
     assert 0.9 * runs <= np.sum((curve(lows) >= target) & (curve(highs) <= target)) <= 0.99 * runs
     assert np.median(curve(lows) / curve(highs)) < 1.15  # The last point alone has 1.08.
 

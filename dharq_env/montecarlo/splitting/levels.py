@@ -1,8 +1,7 @@
 """How near a clone is to a loss, and which draws can take it nearer. These choices affect only the speed.
 
 A clone's cell holds the head's lateness, what the receiver has of it, how hard its draw makes it, and how
-bad the channel looks. None of that needs an answer or a copy, so it also serves policies that wait, skip
-or send blind.
+bad the channel looks. None of that needs feedback, so it also serves policies that wait, skip or send blind.
 """
 
 import math
@@ -22,8 +21,8 @@ _MOST_GATHERED, _MOST_DEPTHS = 1.5, 48
 
 class Levels:
     def __init__(self, link: Link, stepper: Stepper, horizon: int) -> None:
-        self._link, self._stepper, law = link, stepper, gain_distribution(link)
-        steadiness = link.branches * law.steadiness if law else math.inf
+        self._link, self._stepper, fading = link, stepper, gain_distribution(link)
+        steadiness = link.branches * fading.steadiness if fading else math.inf
 
         rate = link.payload_bits * math.log(2) / link.slot_symbols
         strongest = stepper.means.max() * linear(max(link.power_levels_db))
@@ -33,10 +32,10 @@ class Levels:
         self.shifts = np.arange(
             0, min(math.sqrt(steadiness * link.window), _LARGEST_SHIFT) + 0.1, _SHIFT_STEP
         )
-        odds = (getattr(link, name) for name in FEEDBACK_ERRORS)
-        self.misreadings = np.array([1.0, *(each for each in odds if 0 < each < 0.25)])
+        probabilities = (getattr(link, name) for name in FEEDBACK_ERRORS)
+        self.feedback_errors = np.array([1.0, *(each for each in probabilities if 0 < each < 0.25)])
 
-        # Each reading of a trace is rated by the worst stretch that a lane which starts there will meet.
+        # Each reading of a trace is rated by the worst stretch that a replica which starts there will meet.
         held, self.outages = link.slots_per_sample, np.log(stepper.means)
         if len(stepper.means) > 1:
             stretches = uniform_filter1d(self.outages, -(-link.period // held), mode="wrap")
@@ -46,9 +45,9 @@ class Levels:
         self.trace_shares = 4.0 ** -np.arange(1 + int(math.log(len(self.outages), 4)))
 
         self._top, bottom = self.outages.max(), self.outages.min()
-        if law and stepper.remembers:
-            self._top += math.log(law.mean) + 1 / math.sqrt(steadiness)
-            bottom += math.log(law.mean) - math.log1p(law.mean * self.tilts[-1])
+        if fading and stepper.remembers:
+            self._top += math.log(fading.mean) + 1 / math.sqrt(steadiness)
+            bottom += math.log(fading.mean) - math.log1p(fading.mean * self.tilts[-1])
         self._depth = max(0.7 / math.sqrt(min(steadiness, 100)), (self._top - bottom) / _MOST_DEPTHS)
         self._grains = int(np.clip(6 * math.sqrt(min(steadiness, 100)), 6, 24))
         self._shape = (
@@ -60,7 +59,7 @@ class Levels:
         self.cell_count, self.situation_count = math.prod(self._shape), 3 * self._shape[0]
 
     def situations(self, seen: Floats) -> Ints:
-        """What the dials go by: `slots_left`, and whether the head is unsent, undecoded or decoded."""
+        """What the proposals go by: `slots_left`, and whether the head is unsent, undecoded or decoded."""
         return (3 * seen[SLOTS_LEFT] + (seen[GATHERED] >= 0) + 2 * (seen[DECODED_AT] > 0)).astype(int)
 
     def cells(self, seen: Floats, fades: Fades, outages: Floats) -> Ints:

@@ -17,7 +17,7 @@ _BOOSTS = (1, 1e4, 1e-4, 1e-2)
 
 
 class PolicyMemoryError(NotExactError):
-    """Only counting applies."""
+    """Only plain Monte Carlo applies."""
 
 
 def require_no_memory(adapted: AdaptedPolicy, link: Link, slots: int = GLANCE) -> None:
@@ -46,9 +46,9 @@ def _remembers(adapted: AdaptedPolicy, link: Link, slots: int) -> bool:
         shown = actor.observations(
             states, 10 ** (channel.readings_db(slot) / 10) if shows_readings(link) else None
         )
-        odds = action_weights(policy, shown.copy(), adapted.deterministic)
-        episode.append((shown, odds))
-        actions = (cumulative(odds) <= rng.random()).sum(axis=1)
+        probabilities = action_weights(policy, shown.copy(), adapted.deterministic)
+        episode.append((shown, probabilities))
+        actions = (cumulative(probabilities) <= rng.random()).sum(axis=1)
         drawn = snr[slot] * _BOOSTS[8 * slot // slots % 4], threshold[slot // link.period], noise[slot]
         step_clones(rules, states, actions, *drawn, *unused)
     return not all(

@@ -1,7 +1,7 @@
-"""Splitting's lanes. Each is a population of weighted clones that stands for one link in the long run.
+"""Splitting's replicas. Each is a population of weighted clones that stands for one link in the long run.
 
-A lane warms up some plain links. Then, in each slot, it clones those that are near a loss and thins out the
-rest, and steers each clone's draws. The weights undo both, so the weighted losses have the true mean.
+A replica warms up some plain links. Then, in each slot, it clones those that are near a loss, thins out the
+rest, and draws by importance sampling. The weights undo both, so the weighted losses have the true mean.
 """
 
 from dataclasses import dataclass, field
@@ -14,7 +14,7 @@ from dharq_env.montecarlo.episodes import DECODES
 from dharq_env.montecarlo.splitting.cloning import ACKED, LOSSES, SLOTS_LEFT, THRESHOLD, resample, step_clones
 from dharq_env.montecarlo.splitting.levels import Levels
 from dharq_env.montecarlo.splitting.proposals import Proposal, narrowed, shifted
-from dharq_env.montecarlo.starts import Starts
+from dharq_env.montecarlo.splitting.starts import Starts
 from dharq_env.phy.stepping import Fades, Stepper
 from dharq_env.policies.adapters.tabulation import AdaptedPolicy
 from dharq_env.protocol.records import initial_states, make_rule
@@ -22,11 +22,13 @@ from dharq_env.support.arrays import Floats, Ints
 from dharq_env.support.threads import Job
 
 OUTAGE_WINDOWS = 3  # enough to lose all credit
-_CLONES = 256  # in a lane, at first; twice as many where the channel is one more thing to tell them apart by
+_CLONES = (
+    256  # in a replica, at first; twice as many where the channel is one more thing to tell them apart by
+)
 
 
 class SplittingSetup:
-    """All that lanes share: their lengths in slots, and what the pilot has learned."""
+    """All that replicas share: their lengths in slots, and what the pilot has learned."""
 
     def __init__(
         self, adapted: AdaptedPolicy, link: Link, starts: Starts, warm_up: int, lead_in: int
@@ -45,19 +47,19 @@ class SplittingSetup:
         self.first_state = Proposal(1, len(starts.bounds))
         self.gain = Proposal(levels.situation_count, len(levels.tilts))
         self.threshold = Proposal(levels.situation_count, len(levels.shifts))
-        self.noise = Proposal(levels.situation_count, len(levels.misreadings))
+        self.noise = Proposal(levels.situation_count, len(levels.feedback_errors))
         self.action = Proposal(levels.situation_count, 1 + self.actor.samples)
         self.values = np.zeros(levels.cell_count)  # by cell, the losses to come from a unit of weight
         self.slight = 1e-40
 
     @property
     def founders(self) -> int:
-        """The links that a lane warms up. A slow channel stays as they found it, so it needs more."""
+        """The links that a replica warms up. A slow channel stays as they found it, so it needs more."""
         return self.clones // (2 if self._is_slow else 8)
 
     @property
-    def lane_packets(self) -> int:
-        """What a lane costs."""
+    def replica_packets(self) -> int:
+        """What a replica costs."""
         return (self.warm_up * self.founders + self.horizon * self.clones) // self.link.period
 
 
@@ -69,52 +71,54 @@ class Step:
     weights: Floats
     parents: Ints  # of the clones in it
     lost: Floats = field(default_factory=lambda: np.zeros(0))  # weighted
-    picks: list[tuple[Proposal, Ints]] = field(default_factory=list)  # places in each dial's `flow`
+    picks: list[tuple[Proposal, Ints]] = field(default_factory=list)  # places in each proposal's `flow`
 
 
 @dataclass
 class PopulationResult:
-    tallies: Floats  # by half of the counted slots, lane and column
+    tallies: Floats  # by half of the counted slots, replica and column
     losses: int  # unweighted
     first_picks: list[tuple[Proposal, Ints]]
     history: list[Step]
 
 
 class Population:
-    """Some lanes, side by side in one set of arrays."""
+    """Some replicas, side by side in one set of arrays."""
 
     def __init__(
-        self, plan: SplittingSetup, lanes: int, seed: np.random.SeedSequence, is_pilot: bool = False
+        self, setup: SplittingSetup, replicas: int, seed: np.random.SeedSequence, is_pilot: bool = False
     ) -> None:
-        self._plan, self._lanes, self._is_pilot = plan, lanes, is_pilot
+        self._setup, self._replicas, self._is_pilot = setup, replicas, is_pilot
         self._rng = np.random.default_rng(seed)
         self._picks: list[tuple[Proposal, Ints]] = []
 
     def run(self) -> Job[PopulationResult]:
-        plan, period = self._plan, self._plan.link.period
-        dropped, *halves = tallies = np.zeros((3, self._lanes, DECODES + plan.link.window))
-        yield from self.warm_up(plan.starts.need_outage)
-        harvest = PopulationResult(tallies[1:], 0, self._picks, [])
-        self._work = np.full(plan.levels.cell_count, -1), np.empty((4, plan.clones))
-        for slot in range(plan.horizon):
-            counts, self._picks = slot >= plan.lead_in, []
+        setup, period = self._setup, self._setup.link.period
+        dropped, *halves = tallies = np.zeros((3, self._replicas, DECODES + setup.link.window))
+        yield from self.warm_up(setup.starts.need_outage)
+        result = PopulationResult(tallies[1:], 0, self._picks, [])
+        self._work = np.full(setup.levels.cell_count, -1), np.empty((4, setup.clones))
+        for slot in range(setup.horizon):
+            counts, self._picks = slot >= setup.lead_in, []
             step = self._clone()
-            tally = halves[(slot - plan.lead_in) // plan.half] if counts else dropped
-            self._steer(plan.levels.situations(self._seen).take(step.parents), slot % period == 0, tally)
-            harvest.losses += counts * int(self._seen[LOSSES].sum())
+            tally = halves[(slot - setup.lead_in) // setup.half] if counts else dropped
+            self._sample_slot(
+                setup.levels.situations(self._seen).take(step.parents), slot % period == 0, tally
+            )
+            result.losses += counts * int(self._seen[LOSSES].sum())
             if self._is_pilot:
                 step.lost, step.picks = counts * self._weights * self._seen[LOSSES], self._picks
-                harvest.history.append(step)
-            yield slot / plan.horizon
-        return harvest
+                result.history.append(step)
+            yield slot / setup.horizon
+        return result
 
     def warm_up(self, outage: bool) -> Job[Floats]:
-        """Run the founders unsteered. Returns the law of their `slots_left` after each slot."""
-        plan, link, rng = self._plan, self._plan.link, self._rng
-        starts, nodes, phases = plan.starts.draw(self._found(), rng)
+        """Run the founders on the true channel. Returns their shares by slot and `slots_left`."""
+        setup, link, rng = self._setup, self._setup.link, self._rng
+        starts, nodes, phases = setup.starts.draw(self._found(), rng)
         self._states, self._nodes = initial_states(link, len(nodes)), np.zeros_like(nodes)
-        dropped, laws = np.zeros((1, DECODES + link.window)), []
-        for slot, snr in enumerate(plan.stepper.approach(self._fades, rng, plan.warm_up)):
+        dropped, shares = np.zeros((1, DECODES + link.window)), []
+        for slot, snr in enumerate(setup.stepper.approach(self._fades, rng, setup.warm_up)):
             if slot < link.period:
                 begin = phases == slot
                 self._states[begin], self._nodes[begin] = starts[begin], nodes[begin]
@@ -122,39 +126,41 @@ class Population:
                 self._thresholds: Floats = rng.standard_normal(len(snr))
             if outage and slot < OUTAGE_WINDOWS * link.window:
                 snr = np.zeros_like(snr)
-            self._advance(self._actions(slot - plan.warm_up, None), snr, rng.random(len(snr)), dropped)
-            laws.append(np.bincount(self._seen[SLOTS_LEFT].astype(int), self._weights, 2 * link.window))
+            self._advance(self._actions(slot - setup.warm_up, None), snr, rng.random(len(snr)), dropped)
+            shares.append(np.bincount(self._seen[SLOTS_LEFT].astype(int), self._weights, 2 * link.window))
             yield 0.0
-        return np.array(laws) / self._weights.sum()
+        return np.array(shares) / self._weights.sum()
 
     def _found(self) -> Floats:
-        """Draw the channel as it will be after the warm-up: a slow one cannot be steered later.
+        """Draw the channel as it will be after the warm-up: a slow one cannot be tilted later.
 
         Returns the draws that pick the founders' first states.
         """
-        plan, levels, count = self._plan, self._plan.levels, self._lanes * self._plan.founders
-        self._weights, everywhere = np.full(count, 1 / plan.founders), np.zeros(count, int)
-        picks = self._pick(plan.first_reading, everywhere)
+        setup, levels, count = self._setup, self._setup.levels, self._replicas * self._setup.founders
+        self._weights, everywhere = np.full(count, 1 / setup.founders), np.zeros(count, int)
+        picks = self._pick(setup.first_reading, everywhere)
         ranks, log_ratios = narrowed(levels.trace_shares, picks, self._rng)
-        self._weights *= plan.first_reading.weights(everywhere, log_ratios)
+        self._weights *= setup.first_reading.weights(everywhere, log_ratios)
         readings = levels.worst_first[(ranks * len(levels.worst_first)).astype(int)]
-        tilt = levels.tilts[self._pick(plan.first_gain, everywhere)]
-        self._fades: Fades = plan.stepper.anywhere(self._rng, readings, tilt)
-        if not plan.first_gain.is_fixed:
-            log_ratios = plan.stepper.log_ratios(levels.tilts, self._fades.gain)
-            self._weights *= plan.first_gain.weights(everywhere, log_ratios)
+        tilt = levels.tilts[self._pick(setup.first_gain, everywhere)]
+        self._fades: Fades = setup.stepper.anywhere(self._rng, readings, tilt)
+        if not setup.first_gain.is_fixed:
+            log_ratios = setup.stepper.log_ratios(levels.tilts, self._fades.gain)
+            self._weights *= setup.first_gain.weights(everywhere, log_ratios)
         self._outages = levels.outages[readings]
-        ranks, log_ratios = narrowed(plan.starts.bounds, self._pick(plan.first_state, everywhere), self._rng)
-        self._weights *= plan.first_state.weights(everywhere, log_ratios)
+        ranks, log_ratios = narrowed(
+            setup.starts.bounds, self._pick(setup.first_state, everywhere), self._rng
+        )
+        self._weights *= setup.first_state.weights(everywhere, log_ratios)
         return ranks
 
     def _clone(self) -> Step:
-        plan, lanes = self._plan, self._lanes
-        cells, before = plan.levels.cells(self._seen, self._fades, self._outages), self._weights
-        parents, self._weights = np.empty(lanes * plan.clones, int), np.empty(lanes * plan.clones)
-        old = before.reshape(lanes, -1), cells.reshape(lanes, -1)
-        new = parents.reshape(lanes, -1), self._weights.reshape(lanes, -1)
-        resample(*old, plan.values, plan.slight, self._rng.random(lanes), *self._work, *new)
+        setup, replicas = self._setup, self._replicas
+        cells, before = setup.levels.cells(self._seen, self._fades, self._outages), self._weights
+        parents, self._weights = np.empty(replicas * setup.clones, int), np.empty(replicas * setup.clones)
+        old = before.reshape(replicas, -1), cells.reshape(replicas, -1)
+        new = parents.reshape(replicas, -1), self._weights.reshape(replicas, -1)
+        resample(*old, setup.values, setup.slight, self._rng.random(replicas), *self._work, *new)
         # NumPy copies records field by field, and plain bytes at once.
         as_bytes = self._states.view(np.uint8).reshape(len(before), -1)
         self._states = as_bytes.take(parents, axis=0).view(self._states.dtype).ravel()
@@ -162,49 +168,54 @@ class Population:
         self._nodes, self._outages = self._nodes.take(parents), self._outages.take(parents)
         return Step(cells, before, parents)
 
-    def _steer(self, situations: Ints, releases: bool, tally: Floats) -> None:
-        plan, levels, rng, before = self._plan, self._plan.levels, self._rng, self._fades
+    def _sample_slot(self, situations: Ints, releases: bool, tally: Floats) -> None:
+        setup, levels, rng, before = self._setup, self._setup.levels, self._rng, self._fades
         actions = self._actions(0, situations)
-        draws = plan.stepper.starts_block(before)
+        draws = setup.stepper.starts_block(before)
         # A link within a block draws nothing. It goes to situation 0, which none is in, to teach nothing.
         drawing = situations if draws is True else situations * draws
-        snr, self._fades = plan.stepper.step(before, rng, levels.tilts[self._pick(plan.gain, drawing)])
-        if not plan.gain.is_fixed:
-            log_ratios = plan.stepper.log_ratios(levels.tilts, self._fades.gain, before)
-            self._weights *= np.where(draws, plan.gain.weights(drawing, log_ratios), 1)
+        snr, self._fades = setup.stepper.step(before, rng, levels.tilts[self._pick(setup.gain, drawing)])
+        if not setup.gain.is_fixed:
+            log_ratios = setup.stepper.log_ratios(levels.tilts, self._fades.gain, before)
+            self._weights *= np.where(draws, setup.gain.weights(drawing, log_ratios), 1)
         if releases:
-            self._thresholds, log_ratios = shifted(levels.shifts, self._pick(plan.threshold, situations), rng)
-            self._weights *= plan.threshold.weights(situations, log_ratios)
-        if plan.noise.is_fixed:
+            self._thresholds, log_ratios = shifted(
+                levels.shifts, self._pick(setup.threshold, situations), rng
+            )
+            self._weights *= setup.threshold.weights(situations, log_ratios)
+        if setup.noise.is_fixed:
             noise: Floats = rng.random(len(snr))
         else:
-            noise, log_ratios = narrowed(levels.misreadings, self._pick(plan.noise, situations), rng)
-            self._weights *= plan.noise.weights(situations, log_ratios)
+            noise, log_ratios = narrowed(levels.feedback_errors, self._pick(setup.noise, situations), rng)
+            self._weights *= setup.noise.weights(situations, log_ratios)
         self._advance(actions, snr, noise, tally)
 
     def _actions(self, ahead: int, situations: Ints | None) -> Ints:
-        """With `situations`, a policy that samples is steered towards its unlikely actions."""
-        plan, actor = self._plan, self._plan.actor
-        readings = plan.stepper.readings(self._fades, ahead) if shows_readings(plan.link) else None
+        """With `situations`, a policy that samples is biased towards its unlikely actions."""
+        setup, actor = self._setup, self._setup.actor
+        readings = setup.stepper.readings(self._fades, ahead) if shows_readings(setup.link) else None
         if not actor.samples:
             return actor.actions(self._states, self._nodes, readings)
-        odds, dice = actor.odds(self._states, self._nodes, readings), self._rng.random((len(self._nodes), 1))
+        probabilities, dice = (
+            actor.probabilities(self._states, self._nodes, readings),
+            self._rng.random((len(self._nodes), 1)),
+        )
         if situations is None:
-            return (cumulative(odds) <= dice).sum(axis=1)
-        evenly, possible = self._pick(plan.action, situations) > 0, odds > 0
-        actions = (cumulative(np.where(evenly[:, None], possible, odds)) <= dice).sum(axis=1)
-        log_ratio = -np.log(possible.sum(axis=1) * odds[np.arange(len(odds)), actions])
-        self._weights *= plan.action.weights(situations, np.stack([np.zeros_like(log_ratio), log_ratio]))
+            return (cumulative(probabilities) <= dice).sum(axis=1)
+        evenly, possible = self._pick(setup.action, situations) > 0, probabilities > 0
+        actions = (cumulative(np.where(evenly[:, None], possible, probabilities)) <= dice).sum(axis=1)
+        log_ratio = -np.log(possible.sum(axis=1) * probabilities[np.arange(len(probabilities)), actions])
+        self._weights *= setup.action.weights(situations, np.stack([np.zeros_like(log_ratio), log_ratio]))
         return actions
 
-    def _pick(self, dial: Proposal, situations: Ints) -> Ints:
-        picks = dial.pick(situations, self._lanes, self._rng)
-        if self._is_pilot and not dial.is_fixed:
-            self._picks.append((dial, (situations * dial.flow.shape[1] + picks).astype(np.int32)))
+    def _pick(self, proposal: Proposal, situations: Ints) -> Ints:
+        picks = proposal.pick(situations, self._replicas, self._rng)
+        if self._is_pilot and not proposal.is_fixed:
+            self._picks.append((proposal, (situations * proposal.flow.shape[1] + picks).astype(np.int32)))
         return picks
 
     def _advance(self, actions: Ints, snr: Floats, noise: Floats, tally: Floats) -> None:
         self._seen = np.empty((THRESHOLD + 1, len(snr)))
         drawn = np.ascontiguousarray(snr), self._thresholds, noise
-        step_clones(self._plan.rules, self._states, actions, *drawn, self._weights, tally, self._seen)
-        self._nodes = self._plan.actor.follow(self._nodes, actions, self._seen[ACKED])
+        step_clones(self._setup.rules, self._states, actions, *drawn, self._weights, tally, self._seen)
+        self._nodes = self._setup.actor.follow(self._nodes, actions, self._seen[ACKED])

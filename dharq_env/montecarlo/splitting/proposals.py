@@ -1,23 +1,23 @@
-"""Draws that are steered towards losses, with the weights that undo the steering.
+"""Importance sampling: draws that favour losses, with the weights that undo the bias.
 
-A dial picks one of several laws for each clone's draw. The first law is the true one, and is always picked
-now and then, so the weight is bounded however badly the others suit the link.
+A proposal is a mixture: it picks one of several distributions for each draw. The first is the true one, and
+is always picked now and then, so the weight is bounded however badly the others suit the link.
 """
 
 import numpy as np
 
 from dharq_env.support.arrays import Floats, Ints
 
-_TICKETS = 1024  # The odds are whole tickets, so picking is one look-up.
+_TICKETS = 1024  # The probabilities are whole tickets, so picking is one look-up.
 _CAUTION = 0.2  # the share of the tickets that the pilot does not move
 _LARGEST_RATIO = 1e30
 
 
 class Proposal:
-    """For each situation, the odds of each law. `flow` is the loss that followed each in the pilot."""
+    """A mixture for each situation. `flow` is the loss that followed each choice in the pilot."""
 
-    def __init__(self, situations: int, laws: int) -> None:
-        self.flow = np.zeros((situations, laws))
+    def __init__(self, situations: int, choices: int) -> None:
+        self.flow = np.zeros((situations, choices))
         self.tune()
 
     @property
@@ -25,28 +25,28 @@ class Proposal:
         return self.flow.shape[1] == 1
 
     def tune(self) -> None:
-        """Favour each law by its share of the losses, as the cross-entropy method does."""
-        laws = self.flow.shape[1]
-        cautious = (np.eye(laws)[0] + 1 / laws) / 2
+        """Favour each distribution by its share of the losses, as the cross-entropy method does."""
+        choices = self.flow.shape[1]
+        cautious = (np.eye(choices)[0] + 1 / choices) / 2
         totals = self.flow.sum(axis=1, keepdims=True)
         learned = np.where(totals > 0, self.flow / np.where(totals > 0, totals, 1), cautious)
         ends = np.rint(_TICKETS * (_CAUTION * cautious + (1 - _CAUTION) * learned).cumsum(axis=1))
         tickets = np.diff(ends, prepend=0).astype(int)
-        self._laws = np.repeat(np.resize(np.arange(laws), tickets.size), tickets.ravel())
-        self._odds = np.ascontiguousarray(tickets.T / _TICKETS, np.float32)
+        self._by_ticket = np.repeat(np.resize(np.arange(choices), tickets.size), tickets.ravel())
+        self._probabilities = np.ascontiguousarray(tickets.T / _TICKETS, np.float32)
 
-    def pick(self, situations: Ints, lanes: int, rng: np.random.Generator) -> Ints:
-        """A law for each clone. Neighbours take tickets far apart, to spread evenly over the laws."""
-        first, stride = rng.integers(_TICKETS, size=(2, lanes, 1))
+    def pick(self, situations: Ints, replicas: int, rng: np.random.Generator) -> Ints:
+        """A choice for each clone. Neighbours take tickets far apart, to spread evenly over the choices."""
+        first, stride = rng.integers(_TICKETS, size=(2, replicas, 1))
         stride = (_TICKETS // 4 + stride // 2) | 1
-        tickets = (first + stride * np.arange(len(situations) // lanes)) & (_TICKETS - 1)
-        return self._laws.take(situations * _TICKETS + tickets.ravel())
+        tickets = (first + stride * np.arange(len(situations) // replicas)) & (_TICKETS - 1)
+        return self._by_ticket.take(situations * _TICKETS + tickets.ravel())
 
     def weights(self, situations: Ints, log_ratios: Floats) -> Floats:
-        """True density over steered density. `log_ratios` has, by law and clone, that law's over the true."""
+        """True density over the mixture's. `log_ratios` is, by choice and clone, its own over the true."""
         ratios = np.exp(np.clip(log_ratios, -70, 80, dtype=np.float32))
-        steered = np.einsum("kc,kc->c", self._odds.take(situations, axis=1), ratios).astype(float)
-        return (steered < _LARGEST_RATIO) / steered
+        mixture = np.einsum("kc,kc->c", self._probabilities.take(situations, axis=1), ratios).astype(float)
+        return (mixture < _LARGEST_RATIO) / mixture
 
 
 def narrowed(bounds: Floats, picks: Ints, rng: np.random.Generator) -> tuple[Floats, Floats]:

@@ -1,8 +1,8 @@
 """The states in which splitting's links begin their warm-up.
 
-Where failures are rare, a warm-up may never reach the long run: late answers make D-HARQ lose its credit for
-good, but only when a copy fails. So a table starts as its packets do in the exact long run of the link
-without memory. Any other policy starts as an episode does.
+Where failures are rare, a warm-up may never reach the long run: delayed feedback makes D-HARQ lose its credit
+for good, but only when a transmission fails. So a table starts as its packets do in the exact long run under
+independent fading. Any other policy starts as an episode does.
 """
 
 import dataclasses
@@ -25,14 +25,14 @@ _RAREST, _RUNG = 1e-25, 16.0
 class Starts:
     def __init__(self, link: Link, graph: Graph | None) -> None:
         self._link, self._graph = link, graph
-        odds = np.ones(1) if graph is None else _first_slots(link, graph)
-        self._nodes = np.flatnonzero(odds > _RAREST)
-        self._nodes = self._nodes[np.argsort(odds[self._nodes], kind="stable")]
-        self._sums = np.cumsum(odds[self._nodes])
+        probabilities = np.ones(1) if graph is None else _first_slots(link, graph)
+        self._nodes = np.flatnonzero(probabilities > _RAREST)
+        self._nodes = self._nodes[np.argsort(probabilities[self._nodes], kind="stable")]
+        self._sums = np.cumsum(probabilities[self._nodes])
         # A draw below one of these picks among the rarest starts, which may be slow to leave.
         self.bounds = _RUNG ** -np.arange(1 - int(np.log(self._sums[0]) / np.log(_RUNG)))
         self.are_exact = graph is not None and set(inexact_settings(link)) <= {"snr_report"}
-        # Answers this late never win credit back, so the long run has none. An outage leads there.
+        # Feedback this late never wins credit back, so the long run has none. An outage leads there.
         self.need_outage = graph is None and link.feedback_delay >= link.period - 1
 
     def draw(self, uniforms: Floats, rng: np.random.Generator) -> tuple[Records, Ints, Ints]:
@@ -61,5 +61,5 @@ def _first_slots(link: Link, graph: Graph) -> Floats:
         slots_left <= link.max_credit
     )
     begins = np.where(slots_left == 1, 1, sends.sum(axis=1) * (slots_left <= link.window))
-    odds = occupancy * np.where(unsent, begins, skips)
-    return odds / odds.sum()
+    probabilities = occupancy * np.where(unsent, begins, skips)
+    return probabilities / probabilities.sum()

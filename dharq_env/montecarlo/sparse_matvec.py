@@ -1,7 +1,8 @@
 """A sparse vector times a small matrix, with the sums kept in the processor's vector registers.
 
-Most of an observation, and half of what a ReLU gives, is 0. Skipping those entries makes a stored network
-over twice as fast as BLAS, or a loop that Numba vectorises by itself.
+Most of an observation, and half of what a ReLU gives, is 0, and those entries are skipped. With this,
+simulating a stored network takes 40% less CPU time than with NumPy's products, and runs on all cores.
+The same loop in plain Numba is no faster than NumPy.
 """
 
 from typing import Any
@@ -16,7 +17,7 @@ from dharq_env.support.arrays import Floats
 BLOCK = 64
 
 
-def add_products(rows: Floats, source: int, target: int, blocks: Floats, block: int) -> None:
+def add_matvec(rows: Floats, source: int, target: int, blocks: Floats, block: int) -> None:
     """Both arrays are C-ordered float32, and every axis but their first is `BLOCK` long."""
     rows[target] += rows[source] @ blocks[block]
 
@@ -58,4 +59,4 @@ _compiled = intrinsic(
         _emit,
     )
 )
-overload(add_products, strict=False)(lambda *_: lambda *arguments: _compiled(*arguments))
+overload(add_matvec, strict=False)(lambda *_: lambda *arguments: _compiled(*arguments))
