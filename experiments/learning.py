@@ -6,24 +6,29 @@ import itertools
 from pathlib import Path
 
 import numpy as np
+from stable_baselines3 import PPO
+from stable_baselines3.common.vec_env import VecFrameStack
 
 import dharq_env as dh
 from dharq_env.envs.presets import preset, preset_snrs
 from dharq_env.exact.optimum import best_score
 from dharq_env.sb3 import train
+from dharq_env.sb3.models import Annealing, new_model, one_thread
 from dharq_env.studies.plots.style import LABELS, legend, panels, save, style
 
 SHARE = "Share of the optimal score (%)"
 THIN = style("ppo", label="PPO, one line a seed", markersize=3, linewidth=0.8)
-GRADING_SEED = 2026  # It played no part in choosing the recipe.
+EVALUATION_SEED = 2026  # It played no part in choosing the recipe.
+FRAMES = 6
 
 
-def trained(env, args, first_seed=0, **changes):
+def trained(env, args, reward=None, **changes):
     """One run for each seed. A finished one is only read."""
     link, runs = dh.Link(**preset(env) | changes), []
-    for seed in range(first_seed, first_seed + args.seeds):
-        folder = args.out / env / f"{link.snr_db:g}db-seed{seed}"
-        options = {"seed": seed, "steps": args.steps, "snrs_db": preset_snrs(env)}
+    for seed in range(args.seeds):
+        name = "-".join(map(str, [reward or "default", *changes.values(), f"seed{seed}"]))
+        folder = args.out / env / name
+        options = {"seed": seed, "steps": args.steps, "snrs_db": preset_snrs(env), "reward": reward}
         runs.append(train(link, folder, resume=(folder / "run.json").exists(), **options))
     return link, runs
 
@@ -32,16 +37,22 @@ def shares(runs, link):
     return [100 * dh.evaluate(run, link).score / best_score(link) for run in runs]
 
 
-def print_shares(env, link, values):
-    figures = ", ".join(f"{value + 1e-9:.2f}" for value in values)
-    print(f"| `{env}` | {link.snr_db:g} | {best_score(link):.4f} | {figures} |", flush=True)
+def print_row(env, link, runs):
+    fading = link.fading + (f", K = {link.rician_k_db:g} dB" if link.fading == "rician" else "")
+    values = ", ".join(f"{value + 1e-9:.2f}" for value in shares(runs, link))
+    print(f"| `{env}` | {link.snr_db:g} | {best_score(link):.4f} | {values} | {fading} | {runs[0].reward} |")
+
+
+def print_shares(env, args, **changes):
+    link, runs = trained(env, args, **changes)
+    print_row(env, link, runs)
+    return link, runs
 
 
 def draw_curves(cases, args, picture):
     figure, axes = panels(len(cases), columns=4, sharey=True)
     for panel, (env, changes) in zip(axes, cases, strict=True):
-        link, runs = trained(env, args, **changes)
-        print_shares(env, link, shares(runs, link))
+        link, runs = print_shares(env, args, **changes)
         for run in runs:
             steps, scores = np.transpose([(row["steps"] / 1e6, row["score"]) for row in run.curve])
             panel.plot(steps, 100 * scores / best_score(link), **THIN)
@@ -57,11 +68,18 @@ def ideal(args):
     draw_curves(list(cases), args, "learning.png")
 
 
-def rare(args):
-    """As many seeds again where training is least reliable."""
+def steep(args):
+    """With weak fading or none, the packet error rate (PER) falls steeply with the SNR."""
+    rician = {"fading": "rician", "rician_k_db": 12}
+    cases = [rician | {"snr_db": 5}, rician, rician | {"rician_k_db": 10, "snr_db": 12}, {"fading": "none"}]
+    for changes in cases:
+        print_shares("DHARQ-Power-v0", args, **changes)
+
+
+def sampled(args):
+    """From real losses alone."""
     for env in ("DHARQ-v0", "DHARQ-Power-v0"):
-        link, runs = trained(env, args, first_seed=args.seeds, snr_db=20)
-        print_shares(env, link, shares(runs, link))
+        print_shares(env, args, reward="sampled")
 
 
 def feedback(args):
@@ -71,14 +89,14 @@ def feedback(args):
 
 
 def mixed(args):
-    """Graded halfway between the SNRs that it was trained at."""
+    """Evaluated halfway between the SNRs that it was trained at."""
     env = "DHARQ-MixedSNR-v0"
     (link, runs), table = trained(env, args), []
     between = [sum(pair) / 2 for pair in itertools.pairwise(preset_snrs(env))]
     for snr_db in between:
         unseen = dataclasses.replace(link, snr_db=snr_db)
         table.append(shares(runs, unseen))
-        print_shares(env, unseen, table[-1])
+        print_row(env, unseen, runs)
     figure, (panel,) = panels()
     panel.plot(between, table, **THIN)
     panel.plot(between, [100] * len(between), **style("optimal"))
@@ -87,29 +105,53 @@ def mixed(args):
     save(figure, args.out / "learning_mixed.png")
 
 
-def correlated(args):
-    """No optimum is known. All policies meet the same fresh channel."""
-    link, runs = trained("DHARQ-Correlated-v0", args)
-    policies = {"planner": dh.planned_policy(link)} | {f"PPO, seed {run.seed}": run for run in runs}
-    print("\n| policy | PER | energy | score | 95% interval |\n|---|---|---|---|---|")
-    for name, policy in policies.items():
-        found = dh.simulate(policy, link, packets=args.packets, seed=GRADING_SEED)
+def print_simulated(link, policies, packets, estimator="counting"):
+    """No optimum is known here. Under plain Monte Carlo, all policies meet the same fresh channel."""
+    print(f"\n| at {link.snr_db:g} dB | PER | energy | score | 95% interval |\n|---|---|---|---|---|")
+    for name, policy in ({"planner": dh.planned_policy(link)} | policies).items():
+        found = dh.simulate(policy, link, packets, EVALUATION_SEED, estimator=estimator)
         interval = "{:.3f} to {:.3f}".format(*found.score_interval)
-        print(
-            f"| {name} | {found.per:.2e} | {found.energy:.1f} | {found.score:.3f} | {interval} |", flush=True
-        )
+        print(f"| {name} | {found.per:.2e} | {found.energy:.1f} | {found.score:.3f} | {interval} |")
+
+
+def by_seed(name, policies):
+    return {f"{name}, seed {seed}": policy for seed, policy in enumerate(policies)}
+
+
+def correlated(args):
+    for snr_db in (5, 15, 25):
+        link, runs = trained("DHARQ-Correlated-v0", args, snr_db=snr_db)
+        print_simulated(link, by_seed("PPO", runs), args.packets, "counting" if snr_db == 5 else "splitting")
+
+
+def on_stacked_frames(run):
+    """The same recipe and seed, with the last few observations as the network's input."""
+    path = run.folder / "stacked.zip"
+    if not path.exists():
+        with one_thread():
+            model = new_model(run, wrap=lambda env: VecFrameStack(env, FRAMES))
+            model.learn(run.steps, Annealing(run)).save(path)
+    return PPO.load(path)
+
+
+def doppler(args):
+    """The last few SNR reports show a trend, which the planner ignores."""
+    link, runs = trained("DHARQ-Doppler-v0", args)
+    stacked = by_seed(f"PPO on {FRAMES} frames", map(on_stacked_frames, runs))
+    print_simulated(link, by_seed("PPO", runs) | stacked, args.packets)
 
 
 def main():
-    parts = {part.__name__: part for part in (ideal, rare, feedback, mixed, correlated)}
+    parts = {part.__name__: part for part in (ideal, feedback, steep, sampled, mixed, correlated, doppler)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("results/learning"))
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--steps", type=int, help="default: that of dharq train")
-    parser.add_argument("--packets", type=int, default=10_000_000, help="for each simulated figure")
+    parser.add_argument("--packets", type=int, default=10_000_000, help="for each simulated result")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     args = parser.parse_args()
-    print("| env | SNR (dB) | optimal score | share of it by seed (%) |\n|---|---|---|---|")
+    print("| env | SNR (dB) | optimal score | share of it by seed (%) | fading | reward |")
+    print("|---" * 6 + "|")
     for name in args.only:
         parts[name](args)
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from dharq_env.link import Link
 from dharq_env.policies.network import NetworkPolicy
 from dharq_env.sb3.buffers import MaskableQuickBuffer, QuickBuffer
 from dharq_env.sb3.distinct import DistinctRowsPolicy, MaskableDistinctRowsPolicy
+from dharq_env.sb3.rare_nacks import RareNacksEnv
 from dharq_env.sb3.run_folder import RunSettings
 from dharq_env.sb3.scaled_env import ScaledEnv
 from dharq_env.support.extras import needs_extra
@@ -40,6 +41,8 @@ _OUR_OWN = (
     "final_ent_coef",
     "ent_coef_power",
     "second_snr_db",
+    "windowed_scale",
+    "importance_sampling",
 )
 
 
@@ -56,11 +59,12 @@ def _env(settings: RunSettings) -> ScaledEnv:
         snrs_db = recipe["second_snr_db"], settings.link.snr_db
     keywords = env_keywords(settings.link, snrs_db, settings.reward)
     batch = LinkVectorEnv(recipe["n_envs"], autoreset_mode="Disabled", **keywords)
-    steady = recipe.get("steady_scale", False)
-    return ScaledEnv(batch, recipe["reward_scale_steps"], needs_infos=settings.algo == "dqn", steady=steady)
+    scale = {name: recipe.get(f"{name}_scale", False) for name in ("steady", "windowed")}
+    kind = RareNacksEnv if recipe.get("importance_sampling") else ScaledEnv
+    return kind(batch, recipe["reward_scale_steps"], needs_infos=settings.algo == "dqn", **scale)
 
 
-def new_model(settings: RunSettings) -> Any:
+def new_model(settings: RunSettings, wrap: Callable[[Any], Any] = lambda env: env) -> Any:
     options = {name: value for name, value in settings.hyperparameters.items() if name not in _OUR_OWN}
     options["policy_kwargs"] = {
         "net_arch": options.pop("net_arch"),
@@ -69,7 +73,7 @@ def new_model(settings: RunSettings) -> Any:
     }
     options |= _QUICKER[settings.algo]
     env, policy = _env(settings), options.pop("policy_class", "MlpPolicy")
-    model = _CLASSES[settings.algo](policy, env, seed=settings.seed, device="cpu", **options)
+    model = _CLASSES[settings.algo](policy, wrap(env), seed=settings.seed, device="cpu", **options)
     model.reward_scale = env.scale  # Saved with the model, so that a resumed run keeps its scale.
     return model
 

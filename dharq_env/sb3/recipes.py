@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from dharq_env.link import SNR_DB, Link
+from dharq_env.protocol.exactness import inexact_settings
 from dharq_env.support.limits import Choice, Whole
 
 _PPO = {
@@ -47,7 +48,7 @@ _DQN = {
     "exploration_final_eps": 0.1,
     "reward_scale_steps": 200,
 }
-_RARE_PER, _SNR_STEP_DB = 1e-6, 2.5
+_IMPORTANCE_SAMPLING_PER, _SECOND_SNR_PER, _SNR_STEP_DB = 1e-5, 1e-6, 2.5
 ALGO = Choice("ppo", "maskable-ppo", "dqn")
 STEPS = Whole(1, 10**12)
 TRAINING_SEED = Whole(0, 2**32 - 1)
@@ -62,17 +63,20 @@ def recipe(algo: str, link: Link, snrs_db: Sequence[float] | None, reward: str) 
     steps = 2**21 if len(link.power_levels_db) == 1 else 2**22
     if snrs_db and len(set(snrs_db)) > 1:
         return 4 * steps, _PPO | _FOR_SEVERAL_SNRS
-    if reward == "sampled":  # As on a real link, there is no other SNR and no model of the link.
+    if reward == "sampled" or snrs_db or link.snr_trace:  # A real link has no other SNR, and no model.
         return steps, dict(_PPO)
-    if not (snrs_db or link.snr_trace) and (lower := _snr_with_losses(link)) < link.snr_db:
-        # A good policy hardly meets a deadline here, so half the links run where it does.
-        return steps, _PPO | {"second_snr_db": lower}
-    return steps, dict(_PPO)
+    return steps, _PPO | _for_rare_losses(link)
 
 
-def _snr_with_losses(link: Link) -> float:
+def _for_rare_losses(link: Link) -> dict[str, Any]:
+    """A good policy then hardly ever nears a deadline, so training must be led there."""
     from dharq_env.exact.reference import reference_metrics  # `--help` reads this file, and must be quick.
 
-    while reference_metrics(link).per < _RARE_PER and SNR_DB.admits(link.snr_db - _SNR_STEP_DB):
-        link = dataclasses.replace(link, snr_db=link.snr_db - _SNR_STEP_DB)
-    return link.snr_db
+    # Importance sampling needs the link's MDP, and a first state to which policies come back.
+    if not (link.feedback_delay or inexact_settings(link)):
+        is_rare = reference_metrics(link).per < _IMPORTANCE_SAMPLING_PER
+        return {"windowed_scale": True, "importance_sampling": True} if is_rare else {}
+    lower = link
+    while reference_metrics(lower).per < _SECOND_SNR_PER and SNR_DB.admits(lower.snr_db - _SNR_STEP_DB):
+        lower = dataclasses.replace(link, snr_db=lower.snr_db - _SNR_STEP_DB)
+    return {} if lower is link else {"windowed_scale": True, "second_snr_db": lower.snr_db}

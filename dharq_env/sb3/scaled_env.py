@@ -14,12 +14,21 @@ class ScaledEnv(LinkVecEnv):
 
     A mean over all steps would stay as large as the first, random policy's losses, and hide later gains.
     A `steady` scale, the geometric mean of root mean square and mean size, moves less with one rare loss.
+    A `windowed` mean forgets at once what is `memory` steps old. The exponential one takes over half a run to
+    forget losses priced at 1e12, and until then the agent cannot see the price of energy.
     """
 
-    def __init__(self, batch: LinkVectorEnv, memory: int, needs_infos: bool, steady: bool = False) -> None:
+    def __init__(
+        self,
+        batch: LinkVectorEnv,
+        memory: int,
+        needs_infos: bool,
+        steady: bool = False,
+        windowed: bool = False,
+    ) -> None:
         super().__init__(batch, slot_infos=False)
         self._memory = memory  # in steps of the batch
-        self._steady = steady
+        self._steady, self._windowed = steady, windowed
         self._snrs_db = np.unique(batch.snrs_db or batch.link.snr_db)
         self.scale: dict[str, Any] = {"mean_square": 0.0, "mean_size": 0.0, "steps": 0}
         if not needs_infos:  # PPO reads them at an episode's end only, but walks through all it is given.
@@ -32,8 +41,11 @@ class ScaledEnv(LinkVecEnv):
         self._counts = np.bincount(self._groups, minlength=len(self._snrs_db))
         return observations
 
+    def _unscaled_step(self) -> Any:
+        return super().step_wait()
+
     def step_wait(self) -> Any:
-        observations, rewards, dones, infos = super().step_wait()
+        observations, rewards, dones, infos = self._unscaled_step()
         self.scale["steps"] += 1
         sizes = np.sqrt(self._recent("mean_square", np.square(rewards, dtype=float)))
         if self._steady:
@@ -44,6 +56,11 @@ class ScaledEnv(LinkVecEnv):
     def _recent(self, name: str, values: Floats) -> Any:
         """The running mean `name` at each SNR, once it has taken in this step's values."""
         means = np.bincount(self._groups, values, len(self._counts)) / np.maximum(self._counts, 1)
+        if self._windowed:
+            window = self.scale[f"{name}s"] = [*self.scale.get(f"{name}s", []), means.tolist()][
+                -self._memory :
+            ]
+            return np.mean(window, axis=0)
         change = np.where(self._counts, means - self.scale[name], 0)
         self.scale[name] = self.scale[name] + change / min(self.scale["steps"], self._memory)
         return self.scale[name]

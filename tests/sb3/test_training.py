@@ -5,7 +5,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from helpers import DATA, DHARQ, close, started, wait_until
+from helpers import DATA, DHARQ, assert_mean, close, started, wait_until
 from PIL import Image
 from sb3_contrib import MaskablePPO
 from stable_baselines3 import DQN, PPO
@@ -16,7 +16,7 @@ from dharq_env.envs.vector import LinkVectorEnv
 from dharq_env.sb3 import train
 from dharq_env.sb3.models import export, new_model
 from dharq_env.sb3.scaled_env import ScaledEnv
-from dharq_env.sb3.training import learn_policy
+from dharq_env.sb3.training import learn_policy, new_settings
 
 ROLLOUT = 2048 * 16
 LOADERS = {"ppo": PPO, "maskable-ppo": MaskablePPO, "dqn": DQN}
@@ -71,6 +71,7 @@ def test_default_training_reaches_the_optimum(dharq, tmp_path):
     [
         ("--snr-db 20", 0.98),
         ("--env DHARQ-Power-v0 --snr-db 20", 0.98),
+        ("--env DHARQ-Power-v0 --snr-db 5 --fading rician --rician-k-db 12", 0.95),
         ("--env DHARQ-NoisyFeedback-v0 --steps 2097152", 0.9),
         ("--env DHARQ-LateFeedback-v0 --steps 2097152", 0.9),
     ],
@@ -117,7 +118,7 @@ def test_a_released_run_learns_when_it_is_extended(tmp_path):
     assert after.hyperparameters == before.hyperparameters
 
 
-def test_late_and_misread_feedback_train_on_the_expected_reward(tmp_path):
+def test_delayed_feedback_with_errors_train_on_the_expected_reward(tmp_path):
     assert train(dh.Link(feedback_delay=1, ack_as_nack=0.1), tmp_path, steps=1).reward == "expected"
 
 
@@ -172,10 +173,43 @@ def test_bad_snrs_are_refused_before_any_file_is_made(dharq, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_where_losses_are_rare_half_the_links_run_at_a_lower_snr(tmp_path):
-    run = train(dh.Link(snr_db=20), tmp_path, steps=1)
-    assert Counter(link.snr_db for link in new_model(run).env.batch.links) == {15: 1024, 20: 1024}
-    assert (run.link, run.snrs_db) == (dh.Link(snr_db=20), None)
+def test_where_losses_are_rare_and_feedback_is_delayed_half_the_links_run_at_a_lower_snr(tmp_path):
+    link = dh.Link(snr_db=20, period=3, feedback_delay=1)
+    run = train(link, tmp_path, steps=1)
+    counts = Counter(each.snr_db for each in new_model(run).env.batch.links)
+    assert counts == {run.hyperparameters["second_snr_db"]: 1024, 20: 1024}
+    assert (run.link, run.snrs_db) == (link, None)
+
+
+def test_importance_sampling_finds_a_score_that_hangs_on_rare_states():
+    """The policy gains 0.4 by its energy, and loses 20 by a PER of 3e-9."""
+    link = dh.Link(snr_db=5, fading="rician", rician_k_db=12, power_levels_db=(-3, 0))
+
+    def policy(observations):
+        return np.where(observations[..., 2], dh.action(link, "SEND", -3), dh.action(link, "SEND", 0))
+
+    env = new_model(new_settings(link, "ppo", 0, None, None, None)).env
+    observations, means = env.reset(), []
+    for _ in range(420):
+        observations = env.step(policy(observations))[0]
+        means.append(env._mean * link.period)
+    exact = dh.evaluate(lambda observation: int(policy(observation)), link)
+    assert exact.per < 1e-8
+    assert_mean(np.reshape(means[20:], (20, 20)).mean(axis=1), exact.score)
+
+
+def test_a_run_with_importance_sampling_resumes(tmp_path):
+    first = train(dh.Link(snr_db=20), tmp_path, algo="maskable-ppo", steps=1)
+    second = train(first.link, tmp_path, algo="maskable-ppo", steps=ROLLOUT + 1, resume=True)
+    assert second.hyperparameters["importance_sampling"]
+    assert moved(first.policy, second.policy) > 1e-3
+
+
+def test_a_windowed_scale_forgets_huge_losses():
+    env = ScaledEnv(LinkVectorEnv(8, fading="none"), 10, needs_infos=False, windowed=True)
+    env.reset()
+    rewards = [env.step(np.full(8, step >= 10, int))[1] for step in range(30)]  # silence, then D-HARQ
+    assert np.abs(rewards[25:]) == close(np.ones((5, 8)), 1e-3)
 
 
 # From 10 dB, every second reward dwarfs the others: the mean size is 2**-0.5 of the root mean square.
