@@ -20,6 +20,8 @@ LINKS = DRAWN | {
     "Ideal code, 1 branch, IR": {"combining": "ir"},
     "Ideal code, 2 branches, IR": {"branches": 2, "combining": "ir"},
     "Ideal code, 4 branches, IR": {"branches": 4, "combining": "ir"},
+    "Ideal code, 256 bits": {"payload_bits": 256, "slot_symbols": 512},
+    "NR LDPC, 256 bits": {"payload_bits": 256, "slot_symbols": 512, "code": "nr-ldpc"},
 }
 SNRS_DB = np.arange(-5, 20.1, 1.25).tolist()
 
