@@ -136,7 +136,7 @@ def load_code(
     for path, runs in zip(paths, files, strict=True):
         with reading("code", path):
             found.append(_points([(run, next(lengths)) for run in runs], payload_bits))
-    with reading("code", name := "+".join(map(os.fspath, paths))):
+    with reading("code", name := "+".join(map(str, paths))):
         return Code().check("the table", list(_falling_rows(np.vstack(found), name)))
 
 
