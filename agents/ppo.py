@@ -1,4 +1,4 @@
-"""PPO in plain Stable-Baselines3, graded exactly."""
+"""PPO in plain Stable-Baselines3, evaluated exactly."""
 
 import numpy as np
 import torch

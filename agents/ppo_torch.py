@@ -1,4 +1,4 @@
-"""PPO in one file of plain PyTorch, on the compiled batch, graded exactly."""
+"""PPO in one file of plain PyTorch, on the compiled batch, evaluated exactly."""
 
 import gymnasium as gym
 import torch

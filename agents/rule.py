@@ -1,4 +1,4 @@
-"""A hand-coded rule. Grade it with `dharq compare --policy agents/rule.py:patient`."""
+"""A hand-coded rule. Evaluate it with `dharq compare --policy agents/rule.py:patient`."""
 
 import dharq_env as dh
 
@@ -6,7 +6,7 @@ import dharq_env as dh
 def patient(link):
     """Start quietly, get louder as the deadline nears, and skip the feedback that would come too late.
 
-    A function whose parameter is `link` makes a policy for each link that it is graded on.
+    A function whose parameter is `link` makes a policy for each link that it is evaluated on.
     """
     powers = sorted(link.power_levels_db)
 

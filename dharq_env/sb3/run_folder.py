@@ -38,25 +38,65 @@ class RunSettings:
     algo: str
     seed: int
     steps: int
-    """Planned. The curve's last row has the steps done."""
     reward: str
     hyperparameters: dict[str, Any]
     versions: dict[str, str]
     snrs_db: tuple[float, ...] | None = dataclasses.field(default=None, kw_only=True)
-    """If the run is for several SNRs. `link` then has the one at which the curve is graded."""
 
 
 @dataclass(frozen=True)
 class Run(RunSettings):
+    """A training run, as `train` and `load_run` return it. It is accepted wherever a policy is.
+
+    Attributes:
+        link: The link that it trained on. With `snrs_db`, it has the SNR of the learning curve.
+        algo: "ppo", "maskable-ppo" or "dqn".
+        seed: The seed of the training.
+        steps: The env steps that were planned. The curve's last row has those that were done.
+        reward: "expected" or "sampled": the reward that it learnt from.
+        hyperparameters: The settings of the algorithm.
+        versions: The versions of Python and of the packages that began the run.
+        snrs_db: The mean SNRs, if it trained at several, and otherwise None.
+        folder: The run folder.
+        policy: The network of the last checkpoint, which runs in NumPy alone.
+        curve: A dict for each checkpoint, with `steps`, `seconds`, `per`, `energy` and `score`.
+
+    Examples:
+        >>> import tempfile
+        >>> from dharq_env import evaluate
+        >>> from dharq_env.sb3 import train
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     run = train(Link(), folder, steps=1)
+        >>> evaluate(run, run.link).score == run.curve[-1]["score"]
+        True
+    """
+
     folder: Path
     policy: NetworkPolicy
-    """The last checkpoint."""
     curve: list[dict[str, float]]
-    """At each checkpoint: steps, seconds, per, energy and score."""
 
 
 def load_run(folder: PathLike) -> Run:
-    """Open a folder that `dharq train` wrote."""
+    """Open a run folder that `dharq train` wrote. This needs no torch, and unpickles nothing.
+
+    Args:
+        folder: The run folder.
+
+    Returns:
+        The run, with its settings, its learning curve and the policy of its last checkpoint.
+
+    Raises:
+        ValueError: If a file is missing or damaged, or a newer version of this package wrote it.
+
+    Examples:
+        >>> import tempfile
+        >>> from dharq_env.sb3 import train
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = train(Link(snr_db=5), folder, steps=1)
+        ...     run = load_run(folder)
+        >>> run.algo, run.link.snr_db
+        ('ppo', 5.0)
+    """
     folder = Path(folder)
     settings = read_settings(folder)
     if not (folder / POLICY).exists():

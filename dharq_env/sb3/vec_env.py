@@ -40,9 +40,30 @@ def make_vec_env(
     monitor_dir: PathLike | None = None,
     **settings: Any,
 ) -> VecEnv:
-    """`n_envs` links in one batch. `settings`, or SB3's `env_kwargs`, are the keywords of `gym.make_vec`.
+    """Make a Stable-Baselines3 `VecEnv` that steps many links in one compiled call.
 
-    With `monitor_dir`, the episodes of all links go to `monitor.csv` in that folder.
+    It has action masks for MaskablePPO, and reports episodes as `Monitor` does.
+
+    Args:
+        env_id: A preset, such as "DHARQ-Power-v0".
+        n_envs: The number of independent links.
+        seed: The seed of their channels. An algorithm that is given a `seed` replaces it.
+        env_kwargs: More `settings`, under Stable-Baselines3's name for them.
+        monitor_dir: A folder in which `monitor.csv` logs the episodes of all links.
+        **settings: The keywords of `gym.make_vec`: any field of `Link`, `reward`, `snrs_db` and
+            `max_episode_steps`.
+
+    Returns:
+        The `VecEnv`. Its `link` is the first link, and each setting is an attribute.
+
+    Raises:
+        ValueError: If the preset is unknown, or a value is out of range.
+        TypeError: If a setting is unknown, is given twice, or applies to single envs only.
+
+    Examples:
+        >>> envs = make_vec_env("DHARQ-v0", n_envs=4, seed=0, snr_db=5)
+        >>> envs.reset().shape, envs.link.snr_db
+        ((4, 7), 5.0)
     """
     links = Whole(1, 10**7).check("n_envs", n_envs)
     seed = None if seed is None else SEED.check("seed", seed)

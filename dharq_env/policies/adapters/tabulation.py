@@ -40,7 +40,7 @@ class AdaptedPolicy:
     deterministic: bool
     graph: Graph | None = None
     why_no_table: str = ""
-    showed_memory: bool = False  # or chance
+    showed_memory: bool = False  # or drew random numbers of its own
 
     def table(self) -> Graph:
         if self.graph is None:
