@@ -1,4 +1,4 @@
-"""A Gymnasium environment for a wireless link with deadlines, with exact grading of any policy.
+"""A Gymnasium environment for a wireless link with deadlines, with exact evaluation of any policy.
 
 Importing the package registers the envs. The public names, listed in `__init__.pyi`, load on first use.
 """
@@ -8,7 +8,7 @@ import lazy_loader
 from dharq_env.envs.presets import register_envs
 from dharq_env.support.moved import keep_old_names
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 register_envs()

@@ -1,6 +1,7 @@
-"""What a release promises, as plain data. The tests compare it with what 1.0.0 recorded.
+"""What a release promises, as plain data. The tests compare it with what each release recorded.
 
-To pin a later release, run this file with that release installed and a new folder as its argument.
+To pin a later release, add its new presets here, and run this file with that release installed and a new
+folder as its argument.
 """
 
 import contextlib
@@ -21,7 +22,7 @@ import numpy as np
 import dharq_env as dh
 from dharq_env.cli.main import main
 
-COMMANDS = ("compare", "train", "explain", "sweep", "watch")
+COMMANDS = ("compare", "train", "explain", "sweep", "watch", "benchmark", "measure-code")
 TRACE = {"snr_trace": [3.0, -2.0, 8.5, 0.0, 5.0], "slots_per_sample": 7}
 EPISODES = {
     "paper": ("DHARQ-v0", {}),
@@ -34,6 +35,11 @@ EPISODES = {
     "rician": ("DHARQ-Correlated-v0", {"snr_db": -4, "antennas": 2, "fading": "rician", "rician_k_db": 3}),
     "nakagami": ("DHARQ-v0", {"snr_db": 0, "fading": "nakagami", "nakagami_m": 2}),
     "trace": ("DHARQ-v0", TRACE),
+    "late": ("DHARQ-LateFeedback-v0", {}),
+    "nr": ("DHARQ-NR-v0", {"snr_db": 2}),
+    "mixed": ("DHARQ-MixedSNR-v0", {}),
+    "branches": ("DHARQ-v0", {"snr_db": -2, "branches": 2}),
+    "noisy expected": ("DHARQ-NoisyFeedback-v0", {"reward": "expected"}),
 }
 TABLES = {
     "exact": "compare",
@@ -43,6 +49,9 @@ TABLES = {
     "noisy": "compare --env DHARQ-NoisyFeedback-v0 --packets 1000",
     "sweep": "sweep --snr-db 5,10 --jobs 1 --out exact",
     "noisy sweep": "sweep --nack-as-ack 0.01,0.02 --packets 1000 --jobs 1 --out noisy",
+    "late": "compare --feedback-delay 1 --period 3",
+    "splitting": "compare --correlation 0.5 --snr-db 0 --estimator splitting --packets 1000",
+    "benchmark": "benchmark --agent d-harq --tasks paper --seeds 0 --jobs 1 --out benchmark",
 }
 
 
@@ -84,7 +93,8 @@ def flags(command):
 
 
 def row_keys(name):
-    return {row["policy"]: list(row) for row in json.loads(printed(f"{TABLES[name]} --json"))}
+    rows = json.loads(printed(f"{TABLES[name]} --json"))
+    return {row.get("policy") or row["agent"]: list(row) for row in rows}
 
 
 def episodes(name, links):
@@ -106,10 +116,14 @@ def episodes(name, links):
     return whole.hexdigest(), [float(np.abs(each) @ (1 + np.arange(len(each)) % 17)) for each in columns]
 
 
+def link_of(name):
+    env_id, settings = EPISODES[name]
+    return gym.make(env_id, **settings).unwrapped.link
+
+
 def simulated(name):
     """D-HARQ runs as a table. The other policy reads its reports, if the link has any, and samples."""
-    env_id, settings = EPISODES[name]
-    link = gym.make(env_id, **settings).unwrapped.link
+    link = link_of(name)
 
     class Restless(dh.Policy):
         def probabilities(self, observations):
@@ -140,6 +154,34 @@ def pickled():
         "sweep": dh.sweep({"snr_db": [5]}, [dh.DHarq], jobs=1),
         "names": {name: getattr(dh, name) for name in dh.__all__},
     }
+
+
+def pickled_policies(run):
+    """Each with observations of its link, and its actions in them."""
+    reports = dh.Link(snr_db=5, correlation=0.9, snr_report=True)
+    policies = {
+        "stop-and-wait": dh.StopAndWait(link_of("late")),
+        "optimum": dh.optimal_policy(link_of("noisy")),
+        "real code": dh.DHarq(dh.Link(code=[[32, n, snr, 0.1**snr] for n in (32, 64) for snr in (1, 2)])),
+        "planner": dh.planned_policy(reports),
+        "network": run.policy,
+    }
+    shown = {name: observations(policy.link) for name, policy in policies.items()}
+    return {
+        name: (policy, shown[name].tolist(), policy(shown[name]).tolist())
+        for name, policy in policies.items()
+    }
+
+
+def observations(link):
+    envs = gym.make_vec("DHARQ-v0", 32, **link.settings())
+    envs.action_space.seed(0)
+    envs.reset(seed=0)
+    return np.vstack([envs.step(envs.action_space.sample())[0] for _ in range(4)])
+
+
+def small_benchmark(folder):
+    return dh.benchmark(["d-harq", "harq"], ["paper", "late"], seeds=1, out=folder, jobs=1)
 
 
 def blind_at_the_end(observation):
@@ -176,7 +218,13 @@ def record(folder):
     (folder / "objects.pickle").write_bytes(pickle.dumps(pickled(), protocol=4))
     noisy_sweep(folder / "noisy-sweep")
     link = gym.make("DHARQ-NoisyFeedback-v0").unwrapped.link
-    dharq_env.sb3.train(link, folder / "noisy-run", steps=65_536)
+    run = dharq_env.sb3.train(link, folder / "noisy-run", steps=65_536)
+    results = {
+        "benchmark": small_benchmark(folder / "benchmark"),
+        "snr": dh.required_snr(dh.DHarq, link, 0.01),
+    }
+    later = {"policies": pickled_policies(run), **results}
+    (folder / "policies.pickle").write_bytes(pickle.dumps(later, protocol=4))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Programs and data of release 1.0.0 keep working. A failure here is a broken promise: never record anew."""
+"""Programs and data of each release keep working. A failure here is a broken promise: never record anew."""
 
 import json
 import pickle
@@ -12,14 +12,23 @@ from helpers import DATA, close
 
 import dharq_env as dh
 
-RELEASE = DATA / "release-1.0.0"
-PINS = json.loads((RELEASE / "pins.json").read_text())
+FIRST, SECOND = DATA / "release-1.0.0", DATA / "release-d020c27"
+RELEASES = {folder: json.loads((folder / "pins.json").read_text()) for folder in (FIRST, SECOND)}
+each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name)
 REQUIRED = "<class 'inspect._empty'>"
 
 
-def test_public_names_keep_their_parameters():
+def pinned(kind, name):
+    """What each release that had `name` recorded of it."""
+    found = [each[kind][name] for each in RELEASES.values() if name in each[kind]]
+    assert found
+    return found
+
+
+@each_release
+def test_public_names_keep_their_parameters(release):
     names = pins.public_names()
-    for name, released in PINS["names"].items():
+    for name, released in RELEASES[release]["names"].items():
         positional = [each for each in released if each[1] == "POSITIONAL_OR_KEYWORD"]
         assert names[name][: len(positional)] == positional, name
         assert [each for each in released if each not in names[name]] == [], name
@@ -27,39 +36,44 @@ def test_public_names_keep_their_parameters():
         assert REQUIRED not in [default for _, _, default in added], name
 
 
-@pytest.mark.parametrize("command", PINS["flags"])
+@pytest.mark.parametrize("command", pins.COMMANDS)
 def test_commands_keep_their_flags(command):
-    assert set(PINS["flags"][command]) <= set(pins.flags(command))
+    assert set().union(*pinned("flags", command)) <= set(pins.flags(command))
 
 
-@pytest.mark.parametrize("name", PINS["keys"])
+@pytest.mark.parametrize("name", pins.TABLES)
 def test_rows_keep_their_names_and_keys(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     keys = pins.row_keys(name)
-    for policy, released in PINS["keys"][name].items():
-        assert set(released) <= set(keys[policy])
+    for rows in pinned("keys", name):
+        for policy, released in rows.items():
+            assert set(released) <= set(keys[policy])
 
 
 @pytest.mark.parametrize("name", pins.EPISODES)
 class TestSeededRuns:
     @pytest.mark.parametrize(("kind", "links"), [("single", 0), ("batch", 19)])
     def test_episodes(self, name, kind, links):
-        digest, sums = pins.episodes(name, links)
-        assert [digest, sums] == [PINS[kind][name][0], close(PINS[kind][name][1], 1e-8)]
+        now = pins.episodes(name, links)
+        for digest, sums in pinned(kind, name):
+            assert now == (digest, close(sums, 1e-8))
 
     @pytest.mark.filterwarnings("ignore:.*simulated episodes")
     def test_simulate(self, name):
-        assert pins.simulated(name) == [close(figures, 1e-8) for figures in PINS["simulate"][name]]
+        now = pins.simulated(name)
+        for results in pinned("simulate", name):
+            assert now == [close(metrics, 1e-8) for metrics in results]
 
     def test_a_saved_spec_makes_the_same_env(self, name):
-        env_id, settings = pins.EPISODES[name]
-        saved = EnvSpec.from_json(PINS["specs"][name])
-        link = gym.make(env_id, **settings).unwrapped.link
-        assert gym.make(saved).unwrapped.link == gym.make_vec(saved, 2).unwrapped.link == link
+        for saved in map(EnvSpec.from_json, pinned("specs", name)):
+            assert (
+                gym.make(saved).unwrapped.link == gym.make_vec(saved, 2).unwrapped.link == pins.link_of(name)
+            )
 
 
-def test_pickles_load_and_work():
-    old, new = pickle.loads((RELEASE / "objects.pickle").read_bytes()), pins.pickled()
+@each_release
+def test_pickles_load_and_work(release):
+    old, new = pickle.loads((release / "objects.pickle").read_bytes()), pins.pickled()
     link = old["link"]
     assert (link, hash(link), link.settings()) == (new["link"], hash(new["link"]), new["link"].settings())
     assert old["trace"] == new["trace"]
@@ -76,11 +90,41 @@ def test_pickles_load_and_work():
     assert old["names"].items() <= new["names"].items()
 
 
-@pytest.mark.parametrize("missing", [0, 4, 5])
-def test_a_stored_sweep_resumes_without_redoing_a_point(tmp_path, missing):
-    folder = shutil.copytree(RELEASE / "noisy-sweep", tmp_path / "sweep")
+def test_pickled_policies_act_as_they_did():
+    old = pickle.loads((SECOND / "policies.pickle").read_bytes())
+    for name, (policy, observations, actions) in old["policies"].items():
+        assert policy(observations).tolist() == actions, name
+        assert dh.simulate(policy, policy.link, 2000, seed=0).transmissions > 0.5
+    assert old["snr"] == close(dh.required_snr(dh.DHarq, pins.link_of("noisy"), 0.01), 1e-6)
+    assert [row["score"] for row in old["benchmark"].rows] == [
+        row["score"] for row in json.loads((SECOND / "benchmark" / "results.json").read_text())
+    ]
+
+
+def test_a_stored_benchmark_resumes_without_redoing_a_run(tmp_path):
+    folder = shutil.copytree(SECOND / "benchmark", tmp_path / "benchmark")
+    before = json.loads((folder / "results.json").read_text())
+    (folder / "points" / "000001.json").unlink()
+    written = {path: path.stat().st_ino for path in (folder / "points").iterdir()}
+    after = pins.small_benchmark(folder).rows
+    assert {path: path.stat().st_ino for path in written} == written
+    assert [row["per"] for row in after] == close([row["per"] for row in before], 1e-9)
+
+
+def test_a_saved_model_loads_in_plain_sb3():
+    from stable_baselines3 import PPO
+
+    model = PPO.load(SECOND / "noisy-run" / "model.zip", device="cpu")
+    run = dh.load_run(SECOND / "noisy-run")
+    assert type(model.policy).__name__ == "DistinctRowsPolicy"
+    assert dh.evaluate(model, run.link).per == close(run.curve[-1]["per"], 1e-8)
+
+
+@pytest.mark.parametrize(("release", "missing"), [(FIRST, 0), (FIRST, 4), (FIRST, 5), (SECOND, 5)])
+def test_a_stored_sweep_resumes_without_redoing_a_point(tmp_path, release, missing):
+    folder = shutil.copytree(release / "noisy-sweep", tmp_path / "sweep")
     before = dh.load_sweep(folder).rows
-    assert [row["policy"] for row in before[3:]] == ["d-harq", "memoryless-optimal", "blind_at_the_end"]
+    assert [row["policy"] for row in before[3::2]] == ["d-harq", "blind_at_the_end"]
     (folder / "points" / f"{missing:06d}.json").unlink()
     written = {path: path.stat().st_ino for path in (folder / "points").iterdir()}  # A rewrite replaces it.
     after = pins.noisy_sweep(folder).rows
@@ -92,9 +136,10 @@ def test_a_stored_sweep_resumes_without_redoing_a_point(tmp_path, missing):
     assert low <= again["per"] <= high
 
 
-def test_a_run_with_feedback_errors_opens_and_resumes(dharq, tmp_path):
-    before = dh.load_run(shutil.copytree(RELEASE / "noisy-run", tmp_path / "run"))
-    assert (before.link.nack_as_ack, before.reward) == (0.001, "sampled")
+@pytest.mark.parametrize(("release", "reward"), [(FIRST, "sampled"), (SECOND, "expected")])
+def test_a_run_with_feedback_errors_opens_and_resumes(dharq, tmp_path, release, reward):
+    before = dh.load_run(shutil.copytree(release / "noisy-run", tmp_path / "run"))
+    assert (before.link.nack_as_ack, before.reward) == (0.001, reward)
     assert dharq(f"train --resume run --steps {before.steps + 1} --packets 1000").status == 0
     after = dh.load_run(tmp_path / "run")
-    assert (after.curve[:-1], after.reward) == (before.curve, "sampled")
+    assert (after.curve[:-1], after.reward) == (before.curve, reward)
