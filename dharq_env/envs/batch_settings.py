@@ -1,4 +1,4 @@
-"""Which plan each link of a batch follows."""
+"""Which settings each link of a batch follows."""
 
 import itertools
 import pickle
@@ -14,22 +14,21 @@ from dharq_env.support.arrays import Ints
 
 
 class BatchSettings:
-    def __init__(self, plan: EnvSettings, links: int) -> None:
-        self.plans = [plan] * links
+    def __init__(self, settings: EnvSettings, links: int) -> None:
+        self.by_link = [settings] * links
 
     def change(self, changes: Mapping[int, Any]) -> None:
         """Changes for some links, by index. If one is refused, no link changes."""
-        made: dict[
-            tuple[EnvSettings, bytes], EnvSettings
-        ] = {}  # Links that stay alike share a plan, and so a kernel call.
-        plans = self.plans.copy()
+        # Links that stay alike share their settings, and so a kernel call.
+        made: dict[tuple[EnvSettings, bytes], EnvSettings] = {}
+        by_link = self.by_link.copy()
         distinct = {id(options): options for options in changes.values()}
         keys = {place: pickle.dumps(options) for place, options in distinct.items()}
         for index, options in changes.items():
-            if (key := (plans[index], keys[id(options)])) not in made:
-                made[key] = plans[index].with_options(options)
-            plans[index] = made[key]
-        self.plans = plans
+            if (key := (by_link[index], keys[id(options)])) not in made:
+                made[key] = by_link[index].with_options(options)
+            by_link[index] = made[key]
+        self.by_link = by_link
 
     def deal(self, episode: int) -> list[tuple[Task, slice]]:
         """The tasks of an episode, each with the neighbouring links that have it."""
@@ -39,16 +38,18 @@ class BatchSettings:
         return spans
 
     def _shares(self, episode: int) -> Iterator[tuple[Task, int]]:
-        runs = [(plan, len(list(same))) for plan, same in itertools.groupby(self.plans)]
+        runs = [(settings, len(list(same))) for settings, same in itertools.groupby(self.by_link)]
         totals: Counter[Any] = Counter()
-        for plan, links in runs:
-            totals[plan.snrs_db] += links
+        for settings, links in runs:
+            totals[settings.snrs_db] += links
         # Links with the same SNRs share one deal, whatever else sets them apart.
         places = {snrs: _places(links, len(snrs or [0]), episode) for snrs, links in totals.items()}
-        for plan, links in runs:
-            own, places[plan.snrs_db] = np.split(places[plan.snrs_db], [links])
+        for settings, links in runs:
+            own, places[settings.snrs_db] = np.split(places[settings.snrs_db], [links])
             yield from (
-                (task, int(count)) for task, count in zip(plan.tasks, np.bincount(own), strict=False) if count
+                (task, int(count))
+                for task, count in zip(settings.tasks, np.bincount(own), strict=False)
+                if count
             )
 
 

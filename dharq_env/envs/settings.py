@@ -66,9 +66,9 @@ class EnvSettings:
                     f"{name}={changes[name]!r} is not allowed: the env's spaces were made for "
                     f"{name}={kept[name]}, so make a new env"
                 )
-        plan = EnvSettings(without_unused(kept | dict(changes), keep=changes))
-        plan._given = self._given | {name: plan._given[name] for name in anew}
-        return plan
+        after = EnvSettings(without_unused(kept | dict(changes), keep=changes))
+        after._given = self._given | {name: after._given[name] for name in anew}
+        return after
 
     def _spelt_out(self, changes: dict[str, Any]) -> dict[str, Any]:
         require_link(link := changes.pop("link"))
@@ -111,7 +111,7 @@ def _both_kinds(settings: Mapping[str, Any]) -> ValueError:
 
 
 class Adjustable:
-    """An env with each setting as an attribute, so that assignment and `set_attr` reach its plan."""
+    """An env with each setting as an attribute, so that assignment and `set_attr` reach its `EnvSettings`."""
 
     reward: str
     snrs_db: tuple[float, ...] | None

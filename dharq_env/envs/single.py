@@ -78,8 +78,8 @@ class LinkEnv(Adjustable, Writable, gym.Env[Floats, int]):
     def __init__(
         self, *, reward: str = "sampled", render_mode: str | None = None, snrs_db: Any = None, **settings: Any
     ) -> None:
-        self._plan = EnvSettings(settings | {"reward": reward, "snrs_db": snrs_db})
-        self._take_up(self._plan.tasks[0])
+        self._settings = EnvSettings(settings | {"reward": reward, "snrs_db": snrs_db})
+        self._take_up(self._settings.tasks[0])
         self.observation_space, self.action_space = self._task.spaces()  # type: ignore[assignment]
         self._action_count = action_count(self.link)
         self.observation_names = observation_names(self.link)
@@ -119,10 +119,10 @@ class LinkEnv(Adjustable, Writable, gym.Env[Floats, int]):
         return self._task.reference
 
     def _setting(self, name: str) -> Any:
-        return self._plan.value(name, self.link)
+        return self._settings.value(name, self.link)
 
     def _change(self, changes: Mapping[str, Any]) -> None:
-        self._plan = self._plan.changed(changes)
+        self._settings = self._settings.changed(changes)
 
     @property
     def np_random(self) -> np.random.Generator:
@@ -139,9 +139,9 @@ class LinkEnv(Adjustable, Writable, gym.Env[Floats, int]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Floats, dict[str, Any]]:
         seed = None if seed is None else SEED.check("seed", seed)
-        self._plan = self._plan.with_options(options)
+        self._settings = self._settings.with_options(options)
         super().reset(seed=seed)
-        tasks = self._plan.tasks
+        tasks = self._settings.tasks
         task = tasks[self.np_random.integers(len(tasks)) if len(tasks) > 1 else 0]
         if task is not self._task:
             self._take_up(task)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from dharq_env.envs.supply import Supply
 from dharq_env.envs.task import Task
+from dharq_env.phy.channel import Channel, Channels
 from dharq_env.protocol.observation import show_readings, write_observation, write_observations
 from dharq_env.protocol.records import initial_states
 from dharq_env.protocol.slot import ACK, run_slot
@@ -17,12 +17,19 @@ from dharq_env.support.compiled import kernel
 # A step allocates few arrays. These are the rows of its `counts` and of its `amounts`.
 SLOTS_LEFT, DELIVERED, LOST, FEEDBACK = COUNTS = range(4)
 ENERGY, GAIN, REWARD = AMOUNTS = range(3)
+_DRAWS_AT_ONCE = 2**13
+_SLOTS_AT_ONCE = 256  # where each link has a generator of its own
 
 
 class SubBatch(Writable):
     def __init__(self, task: Task, span: slice, generators: Sequence[np.random.Generator]) -> None:
+        """`generators` holds one for all links, or one for each."""
         self.task, self.span, links = task, span, span.stop - span.start
-        self._supply, self._slot = Supply(task, links, generators), 0
+        channels = [Channel(task.link, task.means, links // len(generators), rng) for rng in generators]
+        self._channel = channels[0] if len(channels) == 1 else Channels(channels, np.hstack)
+        slots = _DRAWS_AT_ONCE // links if len(channels) == 1 else _SLOTS_AT_ONCE
+        self._packets = max(1, slots // task.link.period)
+        self._slots, self._slot = self._packets * task.link.period, 0
         self.states, self._nodes = initial_states(task.link, links), np.zeros(links, np.int32)
 
     def observe(self, shown: Floats) -> None:
@@ -30,10 +37,10 @@ class SubBatch(Writable):
         self._show_trace(shown)
 
     def step(self, actions: Ints, shown: Floats, counts: Ints, amounts: Floats, masks: Ints) -> None:
-        """Fills this part's share of arrays that span the batch."""
-        task, row = self.task, self._slot % self._supply.slots
+        """Fills these links' share of arrays that span the batch."""
+        task, row = self.task, self._slot % self._slots
         if row == 0:
-            self._draws = self._supply.draw()
+            self._draws = self._channel.draw(self._packets)
         tables = task.rules, task.terms, task.masks, task.mean_lost, task.successors
         outputs = shown, counts, amounts, masks
         _step(*tables, self.states, self._nodes, *self._draws, row, self.span.start, actions, *outputs)
@@ -41,11 +48,11 @@ class SubBatch(Writable):
         self._show_trace(shown)
 
     def reseed(self, generator: np.random.Generator) -> None:
-        self._draws = self._supply.redraw(-self._slot % self._supply.slots, generator)
+        self._draws = self._channel.redraw(-self._slot % self._slots, generator)
 
     def _show_trace(self, shown: Floats) -> None:
         if self.task.shows_trace:
-            show_readings(shown[self.span], self._supply.readings_db(self._slot))
+            show_readings(shown[self.span], self._channel.readings_db(self._slot))
 
 
 @kernel

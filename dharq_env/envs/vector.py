@@ -55,11 +55,11 @@ class LinkVectorEnv(Adjustable, VectorEnv[Floats, Ints, Any]):
         mode = _AUTORESET.check("autoreset_mode", getattr(autoreset_mode, "value", autoreset_mode))
         self.autoreset_mode = AutoresetMode(mode)
         self.metadata = self.metadata | {"autoreset_mode": self.autoreset_mode}
-        self._roster = BatchSettings(
+        self._settings = BatchSettings(
             EnvSettings(settings | {"reward": reward, "snrs_db": snrs_db}), self.num_envs
         )
-        self._episode, self._spans = -1, self._roster.deal(0)
-        self._parts: list[sub_batch.SubBatch] = []
+        self._episode, self._spans = -1, self._settings.deal(0)
+        self._sub_batches: list[sub_batch.SubBatch] = []
         self._own_generators: list[np.random.Generator] = []  # after a reset with a list of seeds
         self._first = self._spans[0][0]
         self.observation_names = observation_names(self.link)
@@ -87,10 +87,10 @@ class LinkVectorEnv(Adjustable, VectorEnv[Floats, Ints, Any]):
         return self._first.reference
 
     def _setting(self, name: str) -> Any:
-        return self._roster.plans[0].value(name, self.link)
+        return self._settings.by_link[0].value(name, self.link)
 
     def _change(self, changes: Mapping[str, Any]) -> None:
-        self._roster.change(dict.fromkeys(range(self.num_envs), changes))
+        self._settings.change(dict.fromkeys(range(self.num_envs), changes))
 
     def get_attr(self, name: str) -> tuple[Any, ...]:
         """One value for each link."""
@@ -99,20 +99,21 @@ class LinkVectorEnv(Adjustable, VectorEnv[Floats, Ints, Any]):
             return tuple(getattr(task, name) for task in tasks)
         if name in SETTINGS:
             return tuple(
-                plan.value(name, task.link) for plan, task in zip(self._roster.plans, tasks, strict=True)
+                settings.value(name, task.link)
+                for settings, task in zip(self._settings.by_link, tasks, strict=True)
             )
         return (getattr(self, name),) * self.num_envs
 
     def set_attr(self, name: str, values: Any) -> None:
         """From the next reset on. As in Gymnasium's own vector envs, a list or tuple has one value a link."""
         if isinstance(values, list | tuple) or (np.ndim(values) and name not in _SEQUENCES):
-            self._roster.change(dict(enumerate({name: each} for each in self._one_each(name, values))))
+            self._settings.change(dict(enumerate({name: each} for each in self._one_each(name, values))))
         else:
             self._change({name: values})
 
     def change_links(self, changes: Mapping[int, Mapping[str, Any]]) -> None:
         """Change the settings of some links, by index, from the next reset on."""
-        self._roster.change(changes)
+        self._settings.change(changes)
 
     @property
     def np_random(self) -> np.random.Generator:
@@ -120,7 +121,7 @@ class LinkVectorEnv(Adjustable, VectorEnv[Floats, Ints, Any]):
 
     @np_random.setter
     def np_random(self, generator: np.random.Generator) -> None:
-        for each in self._parts:
+        for each in self._sub_batches:
             each.reseed(generator)
         self._np_random, self._np_random_seed, self._own_generators = generator, -1, []
 
@@ -138,14 +139,14 @@ class LinkVectorEnv(Adjustable, VectorEnv[Floats, Ints, Any]):
             self._change(options)
         self._seed(seeds, listed)
         self._slot, self._episode = 0, next((each for each in seeds if each is not None), self._episode + 1)
-        self._spans = self._roster.deal(self._episode)
+        self._spans = self._settings.deal(self._episode)
         self._first = self._spans[0][0]
-        self._parts = [
+        self._sub_batches = [
             sub_batch.SubBatch(task, span, self._own_generators[span] or [self.np_random])
             for task, span in self._spans
         ]
         observations, counts = self._blank(), np.zeros((len(sub_batch.COUNTS), self.num_envs), np.int64)
-        for each in self._parts:
+        for each in self._sub_batches:
             each.observe(observations)
         counts[sub_batch.SLOTS_LEFT] = self.link.window
         amounts = np.zeros((len(sub_batch.AMOUNTS), self.num_envs))
@@ -173,7 +174,9 @@ class LinkVectorEnv(Adjustable, VectorEnv[Floats, Ints, Any]):
 
     def step(self, actions: Ints) -> tuple[Floats, Floats, Bools, Bools, Info]:
         actions = checked_actions(actions, self._action_count, self.num_envs)
-        if not self._parts or (self._slot == self._limit and self.autoreset_mode == AutoresetMode.DISABLED):
+        if not self._sub_batches or (
+            self._slot == self._limit and self.autoreset_mode == AutoresetMode.DISABLED
+        ):
             raise reset_needed()
         terminated, truncated = np.zeros(self.num_envs, bool), np.zeros(self.num_envs, bool)
         if self._slot == self._limit:
@@ -183,7 +186,7 @@ class LinkVectorEnv(Adjustable, VectorEnv[Floats, Ints, Any]):
         observations, masks = self._blank(), np.empty((self.num_envs, self._action_count), np.int8)
         counts = np.empty((len(sub_batch.COUNTS), self.num_envs), np.int64)
         amounts = np.empty((len(sub_batch.AMOUNTS), self.num_envs))
-        for each in self._parts:
+        for each in self._sub_batches:
             each.step(actions, observations, counts, amounts, masks)
         self._slot += 1
         info = self._info(counts, amounts, masks)
@@ -198,7 +201,7 @@ class LinkVectorEnv(Adjustable, VectorEnv[Floats, Ints, Any]):
     def action_masks(self) -> Bools:
         """Which actions make sense in the coming slot, one row a link."""
         slots_left = np.full(self.num_envs, self.link.window)
-        for each in self._parts:
+        for each in self._sub_batches:
             slots_left[each.span] = each.states["known"][:, 0]
         return self._first.masks[slots_left].astype(bool)
 

@@ -41,75 +41,75 @@ def dynamics(link: Link, graph: Graph) -> Dynamics:
     """For the policy of `graph`. It cannot tell histories apart, so `undecoded` is the hidden bit itself."""
     size, bits = len(graph.known), 2 if link.ack_as_nack else 1
     seen, undecoded = np.tile(np.arange(size), bits), np.repeat([1.0, 0.0][:bits], size)
-    odds, successors = move_probabilities(link, graph).of_states(seen), graph.successors[seen]
-    reading = _reading(link, odds, undecoded)
+    move, successors = move_probabilities(link, graph).of_states(seen), graph.successors[seen]
+    reading = _reading(link, move, undecoded)
     outcomes = [reading.right, reading.ack]
     if link.ack_as_nack:
         outcomes.append(reading.wrong)
-        successors = np.dstack([successors, successors[..., 0] + size * ~odds.expires])
-    return _with_costs(link, graph, odds, seen, undecoded, successors, outcomes)
+        successors = np.dstack([successors, successors[..., 0] + size * ~move.expires])
+    return _with_costs(link, graph, move, seen, undecoded, successors, outcomes)
 
 
-def history_dynamics(link: Link, graph: Graph) -> Dynamics:
+def belief_dynamics(link: Link, graph: Graph) -> Dynamics:
     """For a policy that remembers the head's history. Those that agree on both parts are one state."""
     if not link.ack_as_nack:
         return dynamics(link, graph)
-    all_odds = move_probabilities(link, graph)
+    all_moves = move_probabilities(link, graph)
     # A state is the complex number seen + undecoded·i, since NumPy can find the distinct ones among those.
     index, done, successors = {1j: 0}, 0, []
     while len(wave := np.array(list(index)[done:])):
         done, seen = len(index), wave.real.astype(int)
-        beliefs = _next_beliefs(link, all_odds.of_states(seen), wave.imag)
+        beliefs = _next_beliefs(link, all_moves.of_states(seen), wave.imag)
         found, places = np.unique(graph.successors[seen] + 1j * beliefs, return_inverse=True)
         numbers = np.array([index.setdefault(state, len(index)) for state in found.tolist()], np.int32)
         successors.append(numbers[places].reshape(beliefs.shape))
     states = np.array(list(index))
     seen, undecoded = states.real.astype(int), states.imag
-    odds = all_odds.of_states(seen)
-    reading = _reading(link, odds, undecoded)
+    move = all_moves.of_states(seen)
+    reading = _reading(link, move, undecoded)
     outcomes = [reading.right + reading.wrong, reading.ack]
-    return _with_costs(link, graph, odds, seen, undecoded, np.concatenate(successors), outcomes)
+    return _with_costs(link, graph, move, seen, undecoded, np.concatenate(successors), outcomes)
 
 
-def _in_hand(odds: MoveProbabilities, undecoded: Floats) -> Floats:
-    return np.where(odds.skips, 1.0, undecoded[:, None])
+def _in_hand(move: MoveProbabilities, undecoded: Floats) -> Floats:
+    return np.where(move.skips, 1.0, undecoded[:, None])
 
 
-def _reading(link: Link, odds: MoveProbabilities, undecoded: Floats) -> _Reading:
-    failing = _in_hand(odds, undecoded) * odds.failing_as_answered
+def _reading(link: Link, move: MoveProbabilities, undecoded: Floats) -> _Reading:
+    failing = _in_hand(move, undecoded) * move.failing_at_feedback
     return _Reading(
-        right=failing * (1 - odds.answered * link.nack_as_ack),
-        wrong=(1 - failing) * np.where(odds.answered, link.ack_as_nack, 1.0),
-        ack=odds.answered * (failing * link.nack_as_ack + (1 - failing) * (1 - link.ack_as_nack)),
+        right=failing * (1 - move.feedback_due * link.nack_as_ack),
+        wrong=(1 - failing) * np.where(move.feedback_due, link.ack_as_nack, 1.0),
+        ack=move.feedback_due * (failing * link.nack_as_ack + (1 - failing) * (1 - link.ack_as_nack)),
     )
 
 
-def _next_beliefs(link: Link, odds: MoveProbabilities, undecoded: Floats) -> Floats:
+def _next_beliefs(link: Link, move: MoveProbabilities, undecoded: Floats) -> Floats:
     """`undecoded` after no ACK and after an ACK, on a last axis. It is 1 for a fresh head."""
-    reading = _reading(link, odds, undecoded)
+    reading = _reading(link, move, undecoded)
     after_nack = ratio(reading.right, reading.right + reading.wrong)
-    kept = np.where(odds.expires, 1.0, np.where(odds.answered, after_nack, _in_hand(odds, undecoded)))
-    return np.dstack([kept, np.where(odds.answered, 1.0, kept)])
+    kept = np.where(move.expires, 1.0, np.where(move.feedback_due, after_nack, _in_hand(move, undecoded)))
+    return np.dstack([kept, np.where(move.feedback_due, 1.0, kept)])
 
 
 def _with_costs(
     link: Link,
     graph: Graph,
-    odds: MoveProbabilities,
+    move: MoveProbabilities,
     seen: Ints,
     undecoded: Floats,
     successors: Ints,
     outcomes: list[Floats],
 ) -> Dynamics:
-    in_hand = _in_hand(odds, undecoded)
-    dropped = np.where(odds.expires, 1.0, odds.answered * link.nack_as_ack)  # if it is still undecoded
+    in_hand = _in_hand(move, undecoded)
+    dropped = np.where(move.expires, 1.0, move.feedback_due * link.nack_as_ack)  # if it is still undecoded
     return Dynamics(
         graph=Graph(graph.known[seen], graph.weights[seen], successors),
         seen=seen,
         undecoded=undecoded,
         outcomes=np.dstack(outcomes),
-        lost=undecoded[:, None] * odds.skipped_failing + dropped * in_hand * odds.failing_after,
-        energy=odds.energy,
-        decodes=in_hand * (odds.failing_before - odds.failing_after),
-        age=odds.age,
+        lost=undecoded[:, None] * move.skipped_failing + dropped * in_hand * move.failing_after,
+        energy=move.energy,
+        decodes=in_hand * (move.failing_before - move.failing_after),
+        age=move.age,
     )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from dharq_env.exact.dynamics import Dynamics, history_dynamics
+from dharq_env.exact.dynamics import Dynamics, belief_dynamics
 from dharq_env.exact.reference import reward_terms
 from dharq_env.link import Link
 from dharq_env.protocol.actions import action_count, mask_table
@@ -51,8 +51,8 @@ def mdp(link: Link) -> Mdp:
     known, size = model.graph.known, len(model.graph.known)
     sources = np.repeat(np.arange(size), 2)
     transitions = tuple(
-        sparse.csr_array((odds.ravel(), (sources, targets.ravel())), shape=(size, size))
-        for odds, targets in zip(
+        sparse.csr_array((chances.ravel(), (sources, targets.ravel())), shape=(size, size))
+        for chances, targets in zip(
             model.outcomes.swapaxes(0, 1), model.graph.successors.swapaxes(0, 1), strict=True
         )
     )
@@ -78,4 +78,4 @@ def full_dynamics(link: Link) -> Dynamics:
 
 @functools.lru_cache(maxsize=2)
 def _full_dynamics(link: Link) -> Dynamics:
-    return history_dynamics(link, explore(link, lambda known: np.ones((len(known), action_count(link)))))
+    return belief_dynamics(link, explore(link, lambda known: np.ones((len(known), action_count(link)))))

@@ -19,12 +19,12 @@ class MoveProbabilities(NamedTuple):
     """
 
     skips: Bools
-    answered: Bools  # An answer about the packet in hand is read in this slot.
+    feedback_due: Bools  # An answer about the packet in hand is read in this slot.
     expires: Bools
     skipped_failing: Floats  # The skipped head is undecoded.
     failing_before: Floats  # The packet in hand is undecoded before this slot,
     failing_after: Floats  # after it,
-    failing_as_answered: Floats  # and after the last copy that is answered by then.
+    failing_at_feedback: Floats  # and after the last copy that is answered by then.
     energy: Floats
     age: Ints  # slots since the release of the packet that is sent
 
@@ -36,7 +36,7 @@ def move_probabilities(link: Link, graph: Graph) -> MoveProbabilities:
     states, actions = pairs = np.nonzero(graph.weights)
     move, levels = moves(link, graph.known[states], actions), len(link.power_levels_db)
     failure, known = failure_of(link), split_known(link, graph.known)
-    sent, answered = move.mode != SILENT, move.due_mode == SEND
+    sent, feedback_due = move.mode != SILENT, move.due_mode == SEND
 
     # Copies are counted by mode and level, as `failure` takes them.
     nacked = np.hstack([known.nacked_send, known.nacked_blind])
@@ -56,8 +56,8 @@ def move_probabilities(link: Link, graph: Graph) -> MoveProbabilities:
 
     before = np.where(move.skips, 1.0, head_failing)
     after = np.minimum(failing_with(held, move.mode, move.level, sent), before)
-    as_answered = (
-        failing_with(counted, move.due_mode, move.due_level, answered) if link.feedback_delay else after
+    at_feedback = (
+        failing_with(counted, move.due_mode, move.due_level, feedback_due) if link.feedback_delay else after
     )
 
     def spread(values: Any) -> Any:
@@ -67,12 +67,12 @@ def move_probabilities(link: Link, graph: Graph) -> MoveProbabilities:
 
     return MoveProbabilities(
         skips=spread(move.skips),
-        answered=spread(answered),
+        feedback_due=spread(feedback_due),
         expires=spread(move.expires),
         skipped_failing=spread(move.skips * head_failing),
         failing_before=spread(before),
         failing_after=spread(after),
-        failing_as_answered=spread(np.where(answered, np.maximum(as_answered, after), 1.0)),
+        failing_at_feedback=spread(np.where(feedback_due, np.maximum(at_feedback, after), 1.0)),
         energy=spread(sent * copy_energies(link)[move.mode, move.level]),
         age=spread(sent * (link.window - known.slots_left[states] - move.skips * link.period)).astype(int),
     )

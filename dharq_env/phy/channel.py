@@ -1,6 +1,6 @@
 """Everything random about a link, drawn in bulk and ahead of the actions."""
 
-import copy
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,14 +53,6 @@ class Channel(Writable):
     def _seed(self, rng: np.random.Generator) -> None:
         seeds = rng.integers(2**63, size=(3, 2))
         self._fading, self._decoding, self._feedback = map(np.random.default_rng, seeds)
-
-    def twin(self) -> "Channel":
-        """A channel that goes on as this one would, and leaves it as it is."""
-        twin = copy.copy(self)
-        twin._fading, twin._decoding, twin._feedback = copy.deepcopy(
-            (self._fading, self._decoding, self._feedback)
-        )
-        return twin
 
     def draw(self, packets: int) -> Draws:
         """The next `packets` periods."""
@@ -134,6 +126,25 @@ class Channel(Writable):
             self._scatter = self._scatter.copy()
             gains = _gauss_markov(self._scatter, innovations, link.correlation, distribution.direct)
         return gains * (distribution.scale / 2)
+
+
+class Channels:
+    """Several channels as one. `join` puts their arrays together."""
+
+    def __init__(self, channels: Sequence["Channel | Channels"], join: Callable[..., Floats]) -> None:
+        self._channels, self._join = channels, join
+
+    def draw(self, packets: int) -> Draws:
+        return self._joined([channel.draw(packets) for channel in self._channels])
+
+    def redraw(self, ahead: int, rng: np.random.Generator) -> Draws:
+        return self._joined([channel.redraw(ahead, rng) for channel in self._channels])
+
+    def readings_db(self, slot: int | Ints) -> Floats:
+        return np.hstack([channel.readings_db(slot) for channel in self._channels])
+
+    def _joined(self, draws: list[Draws]) -> Draws:
+        return Draws(*map(self._join, zip(*draws, strict=True)))
 
 
 @kernel

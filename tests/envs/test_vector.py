@@ -9,7 +9,6 @@ from gymnasium.vector import AutoresetMode
 from helpers import assert_mean
 
 import dharq_env  # noqa: F401
-from dharq_env.envs import supply
 from dharq_env.envs.presets import PRESETS
 
 
@@ -95,20 +94,6 @@ def test_the_two_rewards_have_the_same_mean(combining):
         totals.append(sum(step[1] for step in play(envs, 300)))
     assert_mean(totals[0] - totals[1], 0)
     assert totals[1].std() < totals[0].std()
-
-
-def test_drawing_ahead_on_another_core_changes_no_result(monkeypatch):
-    runs = []
-    for cores in (1, 2):
-        monkeypatch.setattr(supply, "core_count", lambda cores=cores: cores)
-        envs = gym.make_vec("DHARQ-Correlated-v0", 4096, coherence_slots=3, max_episode_steps=80)
-        envs.reset(seed=0)
-        play(envs, 40)
-        envs = copy.deepcopy(envs)
-        steps = play(envs, 60)
-        envs.np_random = np.random.default_rng(1)
-        runs.append([step[4]["gain"].sum() for step in steps + play(envs, 40)])
-    assert runs[0] == runs[1]
 
 
 def test_actions_may_come_as_a_column():
