@@ -1,3 +1,5 @@
+from .envs.per_target import PerTarget as PerTarget
+from .exact.cheapest import cheapest_policy as cheapest_policy
 from .exact.evaluate import evaluate as evaluate
 from .exact.explain import policy_table as policy_table
 from .exact.mdp import mdp as mdp
@@ -16,6 +18,7 @@ from .policies.baselines import StopAndWait as StopAndWait
 from .protocol.actions import action as action
 from .protocol.exactness import NotExactError as NotExactError
 from .protocol.observation import read_observation as read_observation
+from .readers.bler import load_code as load_code
 from .readers.traces import load_trace as load_trace
 from .sb3.run_folder import load_run as load_run
 from .scoring.markov import markov as markov

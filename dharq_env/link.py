@@ -12,7 +12,17 @@ from typing import Any
 from dharq_env.readers.bler import BlerTable, Code, load_bler
 from dharq_env.readers.readings import readings_db
 from dharq_env.readers.traces import MARK, UNIT, Trace, load_trace
-from dharq_env.support.limits import Choice, Flag, PowerLevels, Real, Text, Whole, check_settings, setting
+from dharq_env.support.limits import (
+    Choice,
+    Flag,
+    PowerLevels,
+    Real,
+    Several,
+    Text,
+    Whole,
+    check_settings,
+    setting,
+)
 
 SNR_DB = Real(-30, 60)
 MAX_PERIOD = 16
@@ -22,7 +32,7 @@ MAX_BRANCHES = 8
 MIN_DATA_SYMBOLS = 16
 LOG_TERM_FACTORS = {"log": 1.0, "half_log": 0.5, "none": 0.0}
 NAMED_CODES = ("ideal", "nr-ldpc")
-FADING_PARAMETERS = {"rician": "rician_k_db", "nakagami": "nakagami_m"}
+FADING_PARAMETERS = {"rician_k_db": "rician", "nakagami_m": "nakagami"}
 # Away from its default, each of these sets a link apart from its `ideal()`.
 IMPERFECTIONS = (
     "coherence_slots",
@@ -94,12 +104,16 @@ class Link:
     doppler: float | None = setting(
         None, "largest Doppler shift times the duration of a fading block", Doppler(0.001, 0.5)
     )
+    user_gains_db: Sequence[float] = setting(
+        (0.0,), "each user's mean SNR in dB, relative to snr_db", Several(Real(-90, 90), MAX_PERIOD)
+    )
 
     def __post_init__(self) -> None:
         check_settings(self)
         self._settle_timing()
         self._settle_code()
         self._settle_fading()
+        self._settle_users()
         self._settle_trace()
 
     @classmethod
@@ -122,6 +136,11 @@ class Link:
     def data_symbols(self) -> int:
         """Data symbols in a slot with feedback."""
         return self.slot_symbols - self.feedback_symbols
+
+    @property
+    def users(self) -> int:
+        """The number of users who share the slots: N."""
+        return len(self.user_gains_db)
 
     def settings(self) -> dict[str, Any]:
         """Every field, ready for `Link(**settings)`, `gym.make` or JSON."""
@@ -181,14 +200,19 @@ class Link:
         parts = {"slot_symbols - feedback_symbols": self.data_symbols, "slot_symbols": self.slot_symbols}
         for name, symbols in parts.items():
             lack = f"it has no curve for {symbols} symbols ({name}), only for {lengths!s:.200}"
+            if len(lengths) == 1:
+                lack += (
+                    f". A table with one length needs feedback_symbols=0 and slot_symbols={lengths[0]}; "
+                    "load_code, or --code FILE+FILE, joins two files"
+                )
             self._require(symbols in lengths, "code", lack)
         self._store("code", table)
 
     def _settle_fading(self) -> None:
-        for law, name in FADING_PARAMETERS.items():
+        for name, fading in FADING_PARAMETERS.items():
             given = getattr(self, name) is not None
-            self._require(given or self.fading != law, name, f"fading={law!r} needs a value for it")
-            self._require(not given or self.fading == law, name, f"it needs fading={law!r}")
+            self._require(given or self.fading != fading, name, f"fading={fading!r} needs a value for it")
+            self._require(not given or self.fading == fading, name, f"it needs fading={fading!r}")
         for name in ("correlation", "doppler"):
             self._require(
                 not getattr(self, name) or self.fading in ("rayleigh", "rician"),
@@ -200,6 +224,17 @@ class Link:
             "doppler",
             f"it replaces correlation={self.correlation}, so give one of them",
         )
+
+    def _settle_users(self) -> None:
+        name = "user_gains_db"
+        self._require(self.users <= self.period, name, f"there can be at most period={self.period} users")
+        self._require(
+            all(SNR_DB.admits(self.snr_db + gain) for gain in self.user_gains_db),
+            name,
+            f"added to snr_db={self.snr_db}, each gain must give {SNR_DB}",
+        )
+        if self.snr_trace is not None:
+            require_one_user(self, "snr_trace")
 
     def _settle_trace(self) -> None:
         if self.snr_trace is None:
@@ -225,9 +260,37 @@ def require_link(link: Any) -> None:
         raise TypeError(f"link={link!r:.80} is not allowed: it must be a Link, such as env.unwrapped.link")
 
 
+def require_one_user(link: Link, subject: str) -> None:
+    link._require(
+        link.user_gains_db == Link.user_gains_db,
+        "user_gains_db",
+        f"{subject} needs a single user with a gain of 0",
+    )
+
+
+def user_links(link: Link) -> list[Link]:
+    """Each user, as a link of its own."""
+    if link.user_gains_db == Link.user_gains_db:
+        return [link]
+    return [
+        dataclasses.replace(link, snr_db=link.snr_db + gain, user_gains_db=Link.user_gains_db)
+        for gain in link.user_gains_db
+    ]
+
+
+def user_axis(link: Link) -> tuple[int, ...]:
+    """The axis that arrays gain with several users."""
+    return (link.users,) if link.users > 1 else ()
+
+
+def release_offsets(link: Link) -> list[int]:
+    """The slot of each period in which each user's packet is released."""
+    return [user * link.period // link.users for user in range(link.users)]
+
+
 def without_unused(settings: dict[str, Any], keep: Iterable[str] = ()) -> dict[str, Any]:
-    """`settings` less the parameters of fading laws other than its own, unless they are in `keep`."""
-    unused = {name for law, name in FADING_PARAMETERS.items() if law != settings.get("fading")} - set(keep)
+    """`settings` less the parameters of other fading distributions, unless they are in `keep`."""
+    unused = {name for name, kind in FADING_PARAMETERS.items() if kind != settings.get("fading")} - set(keep)
     return {name: value for name, value in settings.items() if name not in unused}
 
 

@@ -25,6 +25,7 @@ def declare(command: Any) -> None:
 
 
 def run(args: Namespace) -> None:
+    from dharq_env.envs.rendering.timeline import as_text
     from dharq_env.envs.rendering.viewer import Terminal
     from dharq_env.protocol.exactness import NotExactError
     from dharq_env.studies.policy_names import (
@@ -60,4 +61,4 @@ def run(args: Namespace) -> None:
     terminal = Terminal(speed)
     for slot, frame in enumerate(shown, start=1):
         if sys.stdout.isatty() or slot == slots:  # A pipe gets the last frame only.
-            terminal.show("\n\n".join(f"{printable(name)}: {each.text()}" for name, each in frame.items()))
+            terminal.show("\n\n".join(f"{printable(name)}: {as_text(each)}" for name, each in frame.items()))

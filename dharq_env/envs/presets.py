@@ -32,6 +32,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "snrs_db": (2.5, 5, 7.5, 10, 12.5, 15, 17.5, 20),
     },
     "DHARQ-Doppler-v0": {"snr_db": 5, **_FIVE_LEVELS, "doppler": 0.1, "snr_report": True},
+    "DHARQ-MultiUser-v0": {"snr_db": 4, "user_gains_db": (-4, 0, 4), "period": 6, "max_credit": 1},
 }
 
 

@@ -67,6 +67,11 @@ class EnvSettings:
                     f"{name}={kept[name]}, so make a new env"
                 )
         after = EnvSettings(without_unused(kept | dict(changes), keep=changes))
+        if after.tasks[0].link.users != link.users:
+            raise ValueError(
+                f"user_gains_db={changes['user_gains_db']!r} is not allowed: the env's spaces were made for "
+                f"the {link.users} of user_gains_db={link.user_gains_db}, so make a new env"
+            )
         after._given = self._given | {name: after._given[name] for name in anew}
         return after
 

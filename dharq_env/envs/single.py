@@ -6,13 +6,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from dharq_env.envs.rendering.timeline import Step
 from dharq_env.envs.rendering.viewer import FRAMES_PER_SECOND, RENDER_MODES, Viewer
 from dharq_env.envs.settings import Adjustable, EnvSettings, reset_needed
 from dharq_env.envs.task import Task
 from dharq_env.link import Link
-from dharq_env.phy.channel import Channel, Draws
-from dharq_env.protocol.actions import action_count, checked_action
+from dharq_env.phy.channel import Channel, Channels, Draws, open_channel
+from dharq_env.protocol.actions import action_count, checked_action, masks_of
 from dharq_env.protocol.observation import (
     observation_names,
     show_readings,
@@ -28,6 +27,7 @@ from dharq_env.support.arrays import Bools, Floats, Records, Writable
 from dharq_env.support.compiled import kernel, specialised
 from dharq_env.support.limits import SEED
 
+_Draw = tuple[Any, Snr, Any, Any]  # one slot of `Draws`
 _SLOTS_AT_ONCE = 1000
 _NO_SLOT_YET = {"delivered": 0, "lost": 0, "energy": 0.0, "feedback": NO_FEEDBACK, "gain": 0.0}
 
@@ -40,13 +40,13 @@ def _step(
     shown: Floats,
     action: int,
     snr: Snr,
-    threshold: float,
-    noise: float,
+    threshold: Any,
+    noise: Any,
 ) -> tuple[int, int, int, float, int, float]:
     outcome = run_slot(rules[0], states[0], action, snr, threshold, noise)
     write_observation(rules[0], states[0], shown)
     reward = slot_reward(terms, outcome.lost, outcome.energy)
-    slots_left = int(states[0].known[0])
+    slots_left = int(states.flat[0].known[0])
     return slots_left, outcome.delivered, outcome.lost, outcome.energy, outcome.feedback, reward
 
 
@@ -54,23 +54,26 @@ class LinkEnv(Adjustable, Writable, gym.Env[Floats, int]):
     """A wireless link with deadlines. One step is one slot.
 
     ## Action space
-    `Discrete(1 + 4P)` for P power levels: IDLE, then SEND, BLIND, SKIP_SEND and SKIP_BLIND at each level.
+    `Discrete(1 + 4PN)` for P power levels and N users: IDLE, then for each user SEND, BLIND, SKIP_SEND and
+    SKIP_BLIND at each level. `dharq_env.action` gives their numbers.
 
     ## Observation space
-    A float32 `Box` of what the transmitter knows, named in `observation_names`: `slots_left` (one-hot) and
-    the counts of the head's copies. `read_observation` decodes it.
+    A float32 `Box` of what the transmitter knows, named in `observation_names`: for each user, the slots up
+    to the oldest packet's deadline (one-hot) and the counts of its transmissions. `read_observation`
+    decodes it.
 
     ## Reward
-    (ζ/L − lost) / max(ζ, 1e-12) + w·(1/L − energy/E), where ζ and E are D-HARQ's PER and energy in
-    `reference`. D-HARQ averages 0.
+    (ζ/L − lost/N) / max(ζ, 1e-12) + w·(1/L − energy/(N·E)). ζ and E, in `reference`, are D-HARQ's packet
+    error rate and energy on `link.ideal()`. On that link D-HARQ averages 0 in the long run. With
+    time-correlated fading or feedback errors it does not, and mostly averages far less.
 
     ## Episode end
     It never terminates. `gym.make` truncates after `max_episode_steps`, 1,000 by default.
 
     ## Arguments
     Any field of `Link`; `render_mode`; `snrs_db`, a list from which each episode draws its `snr_db`; and
-    `reward`, which is "sampled" for the slot's real losses or "expected" for their mean given the head's
-    history and the action. Assignment and `reset(options=...)` change a setting from the next episode on.
+    `reward`, which is "sampled" for the slot's real losses or "expected" for their mean, which has far less
+    noise. Assignment and `reset(options=...)` change a setting from the next episode on.
     """
 
     metadata = {"render_modes": list(RENDER_MODES), "render_fps": FRAMES_PER_SECOND}  # noqa: RUF012
@@ -85,18 +88,24 @@ class LinkEnv(Adjustable, Writable, gym.Env[Floats, int]):
         self.observation_names = observation_names(self.link)
         self.render_mode = render_mode
         self._viewer = None if render_mode is None else Viewer(self.link, render_mode)
-        self._channel: Channel | None = None
-        self._draws: list[tuple[float, Snr, float, float]] = []
-        self._slots_left = self.link.window
+        self._channel: Channel | Channels | None = None
+        self._draws: list[_Draw] = []
+        self._start(self._task)
 
     def _take_up(self, task: Task) -> None:
         """What `step` needs is a plain attribute, since each look-up counts there."""
         self._task, self._rules, self._terms, self._mask_rows = task, task.rules, task.terms, list(task.masks)
         self._blank = np.zeros(len(observation_names(task.link)), np.float32)
+        self._has_users, self._needs_forecasts = task.link.users > 1, task.forecasts
         self._is_plain = task.reward == "sampled" and not task.shows_trace
-        snr = 0.0 if task.link.branches == 1 else np.zeros(1)
+        each = np.zeros(1) if self._has_users else 0.0
+        snr = each if task.link.branches == 1 else np.array([each])
         states = initial_states(task.link, 1)
-        self._step = specialised(_step, self._rules, states, self._terms, self._blank, 0, snr, 0.0, 0.0)
+        self._step = specialised(_step, self._rules, states, self._terms, self._blank, 0, snr, each, each)
+
+    def _start(self, task: Task) -> None:
+        self._states, self._nodes, self._slot = initial_states(task.link, 1), task.first_nodes.copy(), 0
+        self._slots_left = task.link.window  # of the first user
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in ("_step", "_rules")}
@@ -145,34 +154,40 @@ class LinkEnv(Adjustable, Writable, gym.Env[Floats, int]):
         task = tasks[self.np_random.integers(len(tasks)) if len(tasks) > 1 else 0]
         if task is not self._task:
             self._take_up(task)
-        self._channel, self._draws = Channel(task.link, task.means, 1, self.np_random), []
-        self._states, self._slots_left = initial_states(task.link, 1), task.link.window
-        self._node = self._slot = 0  # These two move only where the task needs them.
+        self._channel = open_channel(task.link, task.means, 1, self.np_random, 0, task.forecasts)
+        self._draws = []
+        self._start(task)
         observation = self._blank.copy()
         write_observations(self._rules, self._states, observation[None])
         self._show_trace(observation)
         if self._viewer is not None:
             self._viewer.reset(task.link)
         coming = {"slots_left": self._slots_left, "action_mask": task.masks[self._slots_left].copy()}
+        if self._has_users:
+            return observation, coming | _NO_SLOT_YET | self._users_info(np.zeros(task.link.users))
         return observation, coming | _NO_SLOT_YET
 
     def step(self, action: int) -> tuple[Floats, float, bool, bool, dict[str, Any]]:
         if type(action) is not int or not 0 <= action < self._action_count:
             action = checked_action(action, self._action_count)
         gain, snr, threshold, noise = (self._draws or self._draw()).pop()
-        observation, before = self._blank.copy(), self._slots_left
+        if self._needs_forecasts:
+            forecast = self._forecasts[len(self._draws)]
+            mean_lost = self._task.forecast_losses(self._states, np.array([action]), forecast).item()
+        observation = self._blank.copy()
         self._slots_left, delivered, lost, energy, feedback, reward = self._step(
             self._rules, self._states, self._terms, observation, action, snr, threshold, noise
         )
         if not self._is_plain:
-            if (task := self._task).reward == "expected":
-                reward = slot_reward(self._terms, task.mean_lost.item(self._node, action), energy)
-                self._node = task.successors.item(self._node, action, int(feedback == ACK))
-            else:
+            if self._needs_forecasts:
+                reward = slot_reward(self._terms, mean_lost, energy)
+            elif self._task.reward == "expected":
+                reward = slot_reward(self._terms, self._follow_mdps(action, int(feedback == ACK)), energy)
+            if self._task.shows_trace:
                 self._slot += 1
                 self._show_trace(observation)
         if self._viewer is not None:
-            self._viewer.record(Step(before, action, snr, feedback, delivered, lost))
+            self._viewer.record(self._states[0], action, snr, (feedback, delivered, lost))
         info = {
             "slots_left": self._slots_left,
             "action_mask": self._mask_rows[self._slots_left].copy(),
@@ -182,11 +197,31 @@ class LinkEnv(Adjustable, Writable, gym.Env[Floats, int]):
             "feedback": feedback,
             "gain": gain,
         }
+        if self._has_users:
+            info.update(self._users_info(gain))
         return observation, reward, False, False, info
+
+    def _follow_mdps(self, action: int, acked: int) -> float:
+        """The mean loss of the slot, as each user moves to its next node."""
+        task, mean_lost = self._task, 0.0
+        for user, node in enumerate(self._nodes):
+            own = task.own_actions[user][action]
+            mean_lost += task.mean_lost.item(node, own)
+            self._nodes[user] = task.successors.item(node, own, acked)
+        return mean_lost
+
+    def _users_info(self, gain: Floats) -> dict[str, Any]:
+        slots_left = self._states["known"][0, :, 0].astype(np.int64)
+        return {
+            "slots_left": slots_left,
+            "action_mask": self._task.mask_of(tuple(slots_left.tolist())).copy(),
+            "gain": gain,
+            "lost_by_user": self._states["lost"][0].astype(np.int64),
+        }
 
     def action_masks(self) -> Bools:
         """Which actions make sense in the coming slot, for sb3-contrib's MaskablePPO."""
-        return self._task.masks[self._slots_left].astype(bool)
+        return masks_of(self.link, self._states["known"][0, ..., 0], self._task.masks).astype(bool)
 
     def render(self) -> Any:
         if self._viewer is None:
@@ -198,14 +233,16 @@ class LinkEnv(Adjustable, Writable, gym.Env[Floats, int]):
         if self._task.shows_trace and self._channel is not None:
             show_readings(observation[None], self._channel.readings_db(self._slot))
 
-    def _draw(self) -> list[tuple[float, Snr, float, float]]:
+    def _draw(self) -> list[_Draw]:
         if self._channel is None:
             raise reset_needed()
         self._draws = self._listed(self._channel.draw(_SLOTS_AT_ONCE // self.link.period))
         return self._draws
 
-    def _listed(self, draws: Draws) -> list[tuple[float, Snr, float, float]]:
+    def _listed(self, draws: Draws) -> list[_Draw]:
         """One tuple a slot, the last slot first."""
+        if self._needs_forecasts and self._channel is not None:
+            self._forecasts = self._channel.forecast()[::-1]
         thresholds = draws.threshold.repeat(self.link.period, axis=0)
         columns = (each[::-1, 0] for each in (draws.gain, draws.snr, thresholds, draws.feedback_noise))
         return list(zip(*(each.tolist() if each.ndim == 1 else each for each in columns), strict=True))

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from dharq_env.envs.task import Task
-from dharq_env.phy.channel import Channel, Channels
+from dharq_env.phy.channel import Channels, Draws, open_channel
+from dharq_env.protocol.actions import own_action
 from dharq_env.protocol.observation import show_readings, write_observation, write_observations
 from dharq_env.protocol.records import initial_states
 from dharq_env.protocol.slot import ACK, run_slot
@@ -14,9 +15,10 @@ from dharq_env.scoring.reward import Terms, slot_reward
 from dharq_env.support.arrays import Floats, Ints, Records, Writable
 from dharq_env.support.compiled import kernel
 
-# A step allocates few arrays. These are the rows of its `counts` and of its `amounts`.
-SLOTS_LEFT, DELIVERED, LOST, FEEDBACK = COUNTS = range(4)
-ENERGY, GAIN, REWARD = AMOUNTS = range(3)
+# A step allocates few arrays. These are the rows of its `counts` and of its `amounts`. The last of each is
+# one row for each user, and with several users `counts` goes on with a row of losses for each.
+DELIVERED, LOST, FEEDBACK, SLOTS_LEFT = range(4)
+ENERGY, REWARD, GAIN = range(3)
 _DRAWS_AT_ONCE = 2**13
 _SLOTS_AT_ONCE = 256  # where each link has a generator of its own
 
@@ -25,12 +27,14 @@ class SubBatch(Writable):
     def __init__(self, task: Task, span: slice, generators: Sequence[np.random.Generator]) -> None:
         """`generators` holds one for all links, or one for each."""
         self.task, self.span, links = task, span, span.stop - span.start
-        channels = [Channel(task.link, task.means, links // len(generators), rng) for rng in generators]
+        each = links // len(generators)
+        channels = [open_channel(task.link, task.means, each, rng, 0, task.forecasts) for rng in generators]
         self._channel = channels[0] if len(channels) == 1 else Channels(channels, np.hstack)
         slots = _DRAWS_AT_ONCE // links if len(channels) == 1 else _SLOTS_AT_ONCE
         self._packets = max(1, slots // task.link.period)
         self._slots, self._slot = self._packets * task.link.period, 0
-        self.states, self._nodes = initial_states(task.link, links), np.zeros(links, np.int32)
+        self.states = initial_states(task.link, links)
+        self._nodes = np.array(task.first_nodes, np.int32)[:, None].repeat(links, axis=1)
 
     def observe(self, shown: Floats) -> None:
         write_observations(self.task.rules, self.states, shown[self.span])
@@ -40,15 +44,24 @@ class SubBatch(Writable):
         """Fills these links' share of arrays that span the batch."""
         task, row = self.task, self._slot % self._slots
         if row == 0:
-            self._draws = self._channel.draw(self._packets)
+            self._take(self._channel.draw(self._packets))
+        if task.forecasts:
+            lost = task.forecast_losses(self.states, actions[self.span], self._forecasts[row])
         tables = task.rules, task.terms, task.masks, task.mean_lost, task.successors
         outputs = shown, counts, amounts, masks
         _step(*tables, self.states, self._nodes, *self._draws, row, self.span.start, actions, *outputs)
+        if task.forecasts:
+            amounts[REWARD, self.span] = slot_reward(task.terms, lost, amounts[ENERGY, self.span])
         self._slot += 1
         self._show_trace(shown)
 
     def reseed(self, generator: np.random.Generator) -> None:
-        self._draws = self._channel.redraw(-self._slot % self._slots, generator)
+        self._take(self._channel.redraw(-self._slot % self._slots, generator))
+
+    def _take(self, draws: Draws) -> None:
+        self._draws = draws
+        if self.task.forecasts:
+            self._forecasts = self._channel.forecast()
 
     def _show_trace(self, shown: Floats) -> None:
         if self.task.shows_trace:
@@ -78,23 +91,40 @@ def _step(
 ) -> None:
     # Slicing once, outside the loops, saves a quarter of the time.
     rule, links, own = rules[0], len(states), slice(first, first + len(states))
-    snrs, thresholds, noises, gains = snr[row], threshold[row // rule.period], noise[row], gain[row]
+    snrs, thresholds, noises = snr[row], threshold[row // rule.period], noise[row]
     own_actions, own_shown, own_masks = actions[own], shown[own], masks[own]
-    slots_left, feedback = counts[SLOTS_LEFT][own], counts[FEEDBACK][own]
-    delivered, lost = counts[DELIVERED][own], counts[LOST][own]
-    energy, own_gains, rewards = amounts[ENERGY][own], amounts[GAIN][own], amounts[REWARD][own]
+    delivered, lost, feedback = counts[DELIVERED][own], counts[LOST][own], counts[FEEDBACK][own]
+    energy, rewards = amounts[ENERGY][own], amounts[REWARD][own]
     for link in range(links):
         state = states[link]
-        action: Any = np.uint8(own_actions[link])  # An unsigned index needs no check for wrapping round.
+        action: Any = np.uint16(own_actions[link])  # An unsigned index needs no check for wrapping round.
         outcome = run_slot(rule, state, action, snrs[link], thresholds[link], noises[link])
-        slots_left[link], feedback[link] = state.known[0], outcome.feedback
-        delivered[link], lost[link], energy[link] = outcome.delivered, outcome.lost, outcome.energy
+        delivered[link], lost[link], feedback[link] = outcome.delivered, outcome.lost, outcome.feedback
+        energy[link], rewards[link] = outcome.energy, slot_reward(terms, outcome.lost, outcome.energy)
         write_observation(rule, state, own_shown[link])
-    for link in range(links):
-        own_gains[link], rewards[link] = gains[link], slot_reward(terms, lost[link], energy[link])
-    for link in range(links if len(mean_lost) else 0):
-        rewards[link] = slot_reward(terms, mean_lost[nodes[link], own_actions[link]], energy[link])
-        nodes[link] = successors[nodes[link], own_actions[link], int(feedback[link] == ACK)]
-    for column in range(masks.shape[1]):
+    users = 1 if states.ndim == 1 else states.shape[-1]
+    by_user, gains, choices = states.reshape(-1), gain[row].reshape(-1), mask_table.shape[1] - 1
+    own_masks[:, 0] = 1
+    for user in range(users):
+        slots_left, own_gains, own_nodes = (
+            counts[SLOTS_LEFT + user][own],
+            amounts[GAIN + user][own],
+            nodes[user],
+        )
         for link in range(links):
-            own_masks[link, column] = mask_table[np.uint64(slots_left[link]), column]
+            slots_left[link], own_gains[link] = (
+                by_user[link * users + user].known[0],
+                gains[link * users + user],
+            )
+        for link in range(links if users > 1 else 0):
+            counts[SLOTS_LEFT + users + user, first + link] = by_user[link * users + user].lost
+        for column in range(1, 1 + choices):
+            place = np.uint64(user * choices + column)
+            for link in range(links):
+                own_masks[link, place] = mask_table[np.uint64(slots_left[link]), column]
+        for link in range(links if len(mean_lost) else 0):
+            move = own_nodes[link], own_action(rule.levels, own_actions[link], user)
+            rewards[link] = mean_lost[move] + (rewards[link] if user else 0.0)
+            own_nodes[link] = successors[move[0], move[1], int(feedback[link] == ACK)]
+    for link in range(links if len(mean_lost) else 0):  # So far, these rewards hold the mean losses.
+        rewards[link] = slot_reward(terms, rewards[link], energy[link])

@@ -13,15 +13,22 @@ from dharq_env.envs.batch_settings import BatchSettings
 from dharq_env.envs.presets import EPISODE_SLOTS
 from dharq_env.envs.settings import SETTINGS, Adjustable, EnvSettings, reset_needed
 from dharq_env.link import Link
-from dharq_env.protocol.actions import checked_actions
+from dharq_env.protocol.actions import checked_actions, masks_of
 from dharq_env.protocol.observation import observation_names
+from dharq_env.protocol.records import initial_states
 from dharq_env.scoring.metrics import Metrics
 from dharq_env.support.arrays import Bools, Floats, Ints
 from dharq_env.support.limits import SEED, Choice, Whole
 
 Info = dict[str, Any]
 _AUTORESET = Choice(*(mode.value for mode in AutoresetMode))
-_SEQUENCES = ("power_levels_db", "snr_trace", "snrs_db", "code")  # An array is one value of these.
+_SEQUENCES = (
+    "power_levels_db",
+    "snr_trace",
+    "snrs_db",
+    "code",
+    "user_gains_db",
+)  # An array is one value of these.
 # Gymnasium marks in `_key` the links that have `key`. Here all do.
 _MARKS = ("_slots_left", "_action_mask", "_delivered", "_lost", "_energy", "_feedback", "_gain")
 
@@ -67,7 +74,11 @@ class LinkVectorEnv(Adjustable, VectorEnv[Floats, Ints, Any]):
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._action_count = int(self.single_action_space.n)
-        self._marks = np.ones((len(_MARKS), self.num_envs), bool)
+        self._users = users = self.link.users
+        self._mark_names = (*_MARKS, *["_lost_by_user"] * (users > 1))
+        self._marks = np.ones((len(self._mark_names), self.num_envs), bool)
+        self._counts = sub_batch.SLOTS_LEFT + (2 * users if users > 1 else 1), self.num_envs
+        self._amounts = sub_batch.GAIN + users, self.num_envs
 
     @property
     def link(self) -> Link:
@@ -145,12 +156,11 @@ class LinkVectorEnv(Adjustable, VectorEnv[Floats, Ints, Any]):
             sub_batch.SubBatch(task, span, self._own_generators[span] or [self.np_random])
             for task, span in self._spans
         ]
-        observations, counts = self._blank(), np.zeros((len(sub_batch.COUNTS), self.num_envs), np.int64)
+        observations, counts = self._blank(), np.zeros(self._counts, np.int64)
         for each in self._sub_batches:
             each.observe(observations)
-        counts[sub_batch.SLOTS_LEFT] = self.link.window
-        amounts = np.zeros((len(sub_batch.AMOUNTS), self.num_envs))
-        return observations, self._info(counts, amounts, self._first.masks[counts[sub_batch.SLOTS_LEFT]])
+        counts[sub_batch.SLOTS_LEFT :][: self._users] = self._slots_left().T
+        return observations, self._info(counts, np.zeros(self._amounts), self.action_masks().astype(np.int8))
 
     def _one_each(self, name: str, values: Sequence[Any]) -> Sequence[Any]:
         if len(values) != self.num_envs:
@@ -184,8 +194,7 @@ class LinkVectorEnv(Adjustable, VectorEnv[Floats, Ints, Any]):
             return observations, np.zeros(self.num_envs), terminated, truncated, info
 
         observations, masks = self._blank(), np.empty((self.num_envs, self._action_count), np.int8)
-        counts = np.empty((len(sub_batch.COUNTS), self.num_envs), np.int64)
-        amounts = np.empty((len(sub_batch.AMOUNTS), self.num_envs))
+        counts, amounts = np.empty(self._counts, np.int64), np.empty(self._amounts)
         for each in self._sub_batches:
             each.step(actions, observations, counts, amounts, masks)
         self._slot += 1
@@ -200,10 +209,11 @@ class LinkVectorEnv(Adjustable, VectorEnv[Floats, Ints, Any]):
 
     def action_masks(self) -> Bools:
         """Which actions make sense in the coming slot, one row a link."""
-        slots_left = np.full(self.num_envs, self.link.window)
-        for each in self._sub_batches:
-            slots_left[each.span] = each.states["known"][:, 0]
-        return self._first.masks[slots_left].astype(bool)
+        return masks_of(self.link, self._slots_left(), self._first.masks).astype(bool)
+
+    def _slots_left(self) -> Ints:
+        states = [each.states for each in self._sub_batches] or [initial_states(self.link, self.num_envs)]
+        return np.concatenate([each["known"][..., 0] for each in states])
 
     def _blank(self) -> Floats:
         return np.zeros((self.num_envs, len(self.observation_names)), np.float32)
@@ -218,5 +228,8 @@ class LinkVectorEnv(Adjustable, VectorEnv[Floats, Ints, Any]):
             "feedback": counts[sub_batch.FEEDBACK],
             "gain": amounts[sub_batch.GAIN],
         }
-        info.update(zip(_MARKS, self._marks.copy(), strict=False))
+        if self._users > 1:
+            slots_left, lost = counts[sub_batch.SLOTS_LEFT :].reshape(2, self._users, -1)
+            info.update(slots_left=slots_left.T, gain=amounts[sub_batch.GAIN :].T, lost_by_user=lost.T)
+        info.update(zip(self._mark_names, self._marks.copy(), strict=False))
         return info

@@ -1,7 +1,7 @@
 """The probabilities and the mean costs of the moves in a graph of states.
 
-Where an ACK can be read as a NACK, the head may be decoded although all its answers said no. A state is then
-a pair: what the transmitter knows, and the probability `undecoded` that those answers were right.
+Where an ACK can be read as a NACK, the head may be decoded although all its feedback said no. A state is then
+a pair: what the transmitter knows, and the probability `undecoded` that this feedback was right.
 """
 
 from dataclasses import dataclass
@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dharq_env.exact.move_probabilities import MoveProbabilities, move_probabilities, ratio
-from dharq_env.link import Link
-from dharq_env.protocol.graph import Graph
+from dharq_env.link import Link, user_links
+from dharq_env.protocol.actions import own_actions
+from dharq_env.protocol.graph import Graph, keys_of
 from dharq_env.support.arrays import Floats, Ints
 
 
@@ -27,6 +28,9 @@ class Dynamics:
     energy: Floats
     decodes: Floats  # the probability that a packet is first decoded in this slot
     age: Ints  # slots since that packet's release
+    # With several users only:
+    lost_by_user: tuple[Floats, ...] = ()
+    phase: Ints | None = None  # each state's slot of the period
 
 
 class _Reading(NamedTuple):
@@ -38,7 +42,9 @@ class _Reading(NamedTuple):
 
 
 def dynamics(link: Link, graph: Graph) -> Dynamics:
-    """For the policy of `graph`. It cannot tell histories apart, so `undecoded` is the hidden bit itself."""
+    """For the policy of `graph`. It has no memory, so `undecoded` is the hidden bit itself."""
+    if link.users > 1:
+        return _shared_dynamics(link, graph)
     size, bits = len(graph.known), 2 if link.ack_as_nack else 1
     seen, undecoded = np.tile(np.arange(size), bits), np.repeat([1.0, 0.0][:bits], size)
     move, successors = move_probabilities(link, graph).of_states(seen), graph.successors[seen]
@@ -50,8 +56,38 @@ def dynamics(link: Link, graph: Graph) -> Dynamics:
     return _with_costs(link, graph, move, seen, undecoded, successors, outcomes)
 
 
+def _shared_dynamics(link: Link, graph: Graph) -> Dynamics:
+    """Each user moves as on a link of its own. All but one have a certain outcome, so they multiply."""
+    (states, actions), size = np.nonzero(graph.weights), len(graph.known)
+    totals = {name: np.zeros(graph.weights.shape) for name in ("energy", "decodes", "age")}
+    no_ack, ack, lost = np.ones(graph.weights.shape), np.zeros(graph.weights.shape), []
+    users = user_links(link), np.split(graph.known, link.users, axis=1), own_actions(link).T
+    for own_link, rows, own in zip(*users, strict=True):
+        _, first, places = np.unique(keys_of(rows), return_index=True, return_inverse=True)
+        weights = np.zeros((len(first), own.max() + 1))
+        weights[places[states], own[actions]] = 1
+        model = dynamics(own_link, Graph(rows[first], weights, np.zeros((*weights.shape, 2), np.int32)))
+        pairs = np.ix_(places, own)
+        for name, total in totals.items():
+            total += getattr(model, name)[pairs]
+        no_ack, ack = no_ack * model.outcomes[..., 0][pairs], ack + model.outcomes[..., 1][pairs]
+        lost.append(model.lost[pairs])
+    return Dynamics(
+        graph=graph,
+        seen=np.arange(size),
+        undecoded=np.ones(size),
+        outcomes=np.dstack([no_ack, ack]),
+        lost=np.sum(lost, axis=0),
+        energy=totals["energy"],
+        decodes=totals["decodes"],
+        age=totals["age"].astype(int),
+        lost_by_user=tuple(lost),
+        phase=graph.known[:, 0] % link.period,
+    )
+
+
 def belief_dynamics(link: Link, graph: Graph) -> Dynamics:
-    """For a policy that remembers the head's history. Those that agree on both parts are one state."""
+    """For a policy with memory. Each distinct pair is a *belief state*."""
     if not link.ack_as_nack:
         return dynamics(link, graph)
     all_moves = move_probabilities(link, graph)

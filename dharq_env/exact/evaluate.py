@@ -1,32 +1,48 @@
-"""Exact figures for any policy without memory."""
+"""Exact metrics for any policy without memory."""
 
 from typing import Any
 
-import numpy as np
-
-from dharq_env.exact.chain import SlotChain
+from dharq_env.exact.chain import long_run
 from dharq_env.exact.dynamics import Dynamics, dynamics
 from dharq_env.exact.reference import reference_metrics
+from dharq_env.failure.extrapolation import warn_of_extrapolation
 from dharq_env.link import Link
 from dharq_env.policies.adapters.adapt import adapt
 from dharq_env.policies.adapters.tabulation import AdaptedPolicy
 from dharq_env.protocol.exactness import require_exact
-from dharq_env.scoring.metrics import Metrics, metric_fields
+from dharq_env.scoring.metrics import Metrics
 from dharq_env.support.arrays import Floats
 
 
 def evaluate(policy: Any, link: Link, *, deterministic: bool = True) -> Metrics:
-    """The exact long-run `Metrics` of a policy, from the start of an episode.
+    """Compute a policy's packet error rate (PER), energy and score exactly, without simulating.
 
-    With `deterministic=False` a model is graded by its action probabilities. Raises `NotExactError` for a
-    link or a policy with memory.
+    The result is the long run from the start of an episode. The policy is asked for its action in each state
+    that it reaches, so its action must depend on the observation alone.
 
-    >>> from dharq_env import Harq
-    >>> print(f"{evaluate(Harq(Link()), Link()).per:.4e}")
-    3.5796e-03
+    Args:
+        policy: A `Policy` or its class, a Stable-Baselines3 model, a torch module, or a function from one
+            observation to one action.
+        link: The link to evaluate it on.
+        deterministic: If true, a model takes its likeliest action. If false, it draws from its probabilities.
+
+    Returns:
+        The policy's `Metrics`.
+
+    Raises:
+        NotExactError: The link has time-correlated fading or SNR reports, the policy has memory, or it
+            reaches more than 100,000 states. Use `simulate` then.
+        ValueError: The policy was made for other observations or actions.
+
+    Examples:
+        >>> from dharq_env import Harq
+        >>> print(f"{evaluate(Harq(Link()), Link()).per:.4e}")
+        3.5796e-03
     """
     require_exact(link)
-    return exact_metrics(adapt(policy, link, deterministic), link)
+    adapted = adapt(policy, link, deterministic)
+    warn_of_extrapolation(link, lambda each: exact_metrics(adapted, each).per)
+    return exact_metrics(adapted, link)
 
 
 def exact_metrics(adapted: AdaptedPolicy, link: Link) -> Metrics:
@@ -36,9 +52,4 @@ def exact_metrics(adapted: AdaptedPolicy, link: Link) -> Metrics:
 
 
 def metrics_of(link: Link, model: Dynamics, weights: Floats) -> Metrics:
-    per_packet = link.period * SlotChain(model, weights).occupancy[:, None] * weights
-    lost, sent, energy = (
-        (per_packet * values).sum() for values in (model.lost, model.energy > 0, model.energy)
-    )
-    decodes = np.bincount(model.age.ravel(), (per_packet * model.decodes).ravel(), link.window).astype(float)
-    return Metrics(**metric_fields(link, reference_metrics(link), lost, sent, energy, decodes))
+    return long_run(link, reference_metrics(link), model, weights)

@@ -9,43 +9,60 @@ from scipy import sparse
 from dharq_env.exact.dynamics import Dynamics, belief_dynamics
 from dharq_env.exact.reference import reward_terms
 from dharq_env.link import Link
-from dharq_env.protocol.actions import action_count, mask_table
+from dharq_env.protocol.actions import action_count, masks_of
 from dharq_env.protocol.exactness import require_exact
 from dharq_env.protocol.graph import MAX_STATES, explore, state_count, too_many_states
 from dharq_env.protocol.observation import observations_of
+from dharq_env.protocol.transmitter import split_known
 from dharq_env.scoring.reward import slot_reward
 from dharq_env.support.arrays import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
 class Mdp:
-    """S states and A actions. An episode starts in state 0, and one step is one slot."""
+    """The link as a Markov decision process with S states and A actions.
+
+    An episode starts in state 0, and one step is one slot.
+
+    Attributes:
+        states: Shape (S, 1 + 3P + d), for P power levels and a delay of d: `slots_left`; by power level the
+            NACKed SENDs, NACKed BLINDs and BLINDs since; and what was sent of the head 1 to d slots ago, as
+            its action. Several users' columns follow each other. With `ack_as_nack`, rows repeat and
+            `undecoded` differs.
+        observations: Shape (S, observation size): what the env shows in each state.
+        transitions: For each action, the sparse (S, S) matrix of probabilities.
+        rewards: Shape (S, A): the mean reward.
+        lost: Shape (S, A): the mean number of packets lost.
+        energy: Shape (S, A): the energy spent.
+        action_masks: Shape (S, A): 0 where an action only repeats another.
+        undecoded: Shape (S,): the probability that the head was undecoded at its last feedback.
+    """
 
     states: Ints
-    """(S, 1 + 3P + d): `slots_left`; by power level the NACKed SENDs, NACKed BLINDs and BLINDs since; and
-    the head's copy 1 to d slots ago, as its action. With `ack_as_nack`, rows repeat and `undecoded` differs.
-    """
     observations: Floats
-    """(S, observation size): what the env shows in each state."""
     transitions: tuple[sparse.csr_array, ...]
-    """For each action, the (S, S) matrix of probabilities."""
     rewards: Floats
-    """(S, A): the mean reward."""
     lost: Floats
-    """(S, A): the mean number of packets lost."""
     energy: Floats
-    """(S, A)"""
     action_masks: Ints
-    """(S, A): 0 where an action only repeats another."""
     undecoded: Floats | None = None
-    """(S,): the probability, given the head's history, that no copy answered so far has decoded it."""
 
 
 def mdp(link: Link) -> Mdp:
-    """Every state that some policy reaches, with its transitions and mean rewards.
+    """The link as an explicit Markov decision process (MDP), for a solver of your own.
 
-    >>> mdp(Link()).rewards.shape
-    (12, 5)
+    Args:
+        link: The link.
+
+    Returns:
+        An `Mdp`: every state that some policy reaches, with its transitions and mean rewards.
+
+    Raises:
+        NotExactError: The link has time-correlated fading, SNR reports or more than 100,000 states.
+
+    Examples:
+        >>> mdp(Link()).rewards.shape
+        (12, 5)
     """
     model = full_dynamics(link)
     known, size = model.graph.known, len(model.graph.known)
@@ -63,7 +80,7 @@ def mdp(link: Link) -> Mdp:
         rewards=slot_reward(reward_terms(link), model.lost, model.energy),
         lost=model.lost.copy(),
         energy=model.energy.copy(),
-        action_masks=mask_table(link)[known[:, 0]],
+        action_masks=masks_of(link, split_known(link, known).slots_left),
         undecoded=model.undecoded.copy(),
     )
 
@@ -72,7 +89,7 @@ def full_dynamics(link: Link) -> Dynamics:
     """The dynamics under every action. Callers share the result, and must not change it."""
     require_exact(link)
     if (states := state_count(link)) > MAX_STATES:
-        raise too_many_states(link, f"the link has {states:,} states")
+        raise too_many_states(link, f"the link has {states:,} states" + " or more" * (link.users > 1))
     return _full_dynamics(link)
 
 

@@ -1,4 +1,4 @@
-"""What each move does to the head, if no copy that was answered so far has decoded it."""
+"""What each move does to the head, if it was undecoded at its last feedback."""
 
 from typing import Any, NamedTuple
 
@@ -19,12 +19,12 @@ class MoveProbabilities(NamedTuple):
     """
 
     skips: Bools
-    feedback_due: Bools  # An answer about the packet in hand is read in this slot.
+    feedback_due: Bools  # Feedback about the packet in hand is read in this slot.
     expires: Bools
     skipped_failing: Floats  # The skipped head is undecoded.
     failing_before: Floats  # The packet in hand is undecoded before this slot,
     failing_after: Floats  # after it,
-    failing_at_feedback: Floats  # and after the last copy that is answered by then.
+    failing_at_feedback: Floats  # and after the last transmission whose feedback is read by then.
     energy: Floats
     age: Ints  # slots since the release of the packet that is sent
 

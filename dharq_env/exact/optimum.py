@@ -10,14 +10,16 @@ from dharq_env.exact.dynamics import Dynamics
 from dharq_env.exact.evaluate import exact_metrics, metrics_of
 from dharq_env.exact.mdp import full_dynamics
 from dharq_env.exact.reference import reference_metrics
+from dharq_env.failure.extrapolation import warn_of_extrapolation
 from dharq_env.link import Link
 from dharq_env.policies.adapters.adapt import adapt
 from dharq_env.policies.base import Policy
 from dharq_env.policies.baselines import DHarq
 from dharq_env.policies.table import TablePolicy
-from dharq_env.protocol.actions import mask_table
+from dharq_env.protocol.actions import masks_of
 from dharq_env.protocol.observation import observations_of
-from dharq_env.scoring.metrics import Metrics, prices
+from dharq_env.protocol.transmitter import split_known
+from dharq_env.scoring.metrics import Metrics, keep_released_order, prices
 from dharq_env.support.arrays import Floats, Ints
 from dharq_env.support.limits import Real
 
@@ -25,14 +27,25 @@ _TIE = 1e-12
 
 
 def optimal_policy(link: Link) -> Policy:
-    """The policy with the best score that any can reach on this link.
+    """Compute the policy with the best score that any can reach on a link.
 
-    Where ACKs are misread, two histories can look alike and call for different actions. It then takes the
-    likelier one's action, and may score a little less than `best_score`.
+    With several users it has the best mean, and may give up a weak user for that. Where ACKs are misread,
+    two belief states can look alike and call for different actions. The policy then takes the likelier
+    one's action, and may score a little less than the optimum from which gaps are measured.
 
-    >>> from dharq_env import evaluate
-    >>> round(evaluate(optimal_policy(Link()), Link()).score, 4)
-    0.6387
+    Args:
+        link: The link. Its `energy_weight` sets the trade-off between losses and energy.
+
+    Returns:
+        A `Policy` that looks its action up in a table.
+
+    Raises:
+        NotExactError: The link has time-correlated fading, SNR reports or more than 100,000 states.
+
+    Examples:
+        >>> from dharq_env import evaluate
+        >>> round(evaluate(optimal_policy(Link()), Link()).score, 4)
+        0.6387
     """
     return table_policy(link, full_dynamics(link), _best_actions(link))
 
@@ -63,7 +76,7 @@ def table_policy(link: Link, model: Dynamics, actions: Ints) -> TablePolicy:
 
 def cheapest_actions(link: Link, model: Dynamics, costs: Floats) -> Ints:
     graph = model.graph
-    states, allowed = np.arange(len(costs)), mask_table(link)[graph.known[:, 0]] > 0
+    states, allowed = np.arange(len(costs)), masks_of(link, split_known(link, graph.known).slots_left) > 0
     actions = best = DHarq(link).actions(observations_of(link, graph.known))
     seen, least = set(), np.inf
     # Rounding can make equally good policies alternate, so this stops at the first repeat.
@@ -80,18 +93,37 @@ def cheapest_actions(link: Link, model: Dynamics, costs: Floats) -> Ints:
     return best
 
 
+@keep_released_order
 @dataclass(frozen=True)
 class FrontierPoint(Metrics):
-    """A policy that no other beats on both PER and energy, with its figures."""
+    """The `Metrics` of a policy that no other beats on both PER and energy.
+
+    Attributes:
+        policy: That policy.
+    """
 
     policy: Policy
 
 
 def frontier(link: Link, *, tolerance: float = 0.01) -> list[FrontierPoint]:
-    """The best trade-offs of PER against energy, from silence to the least PER.
+    """Compute the best trade-offs of packet error rate (PER) against energy.
 
-    They are corners of the lower convex hull; sharing time between two neighbours gives the line between
-    them. A corner is left out if it would lower that line by less than `tolerance` of its own PER.
+    They are the corners of the lower convex hull. Sharing time between two neighbours gives the line between
+    them, and `cheapest_policy` finds the point on it that meets a target.
+
+    Args:
+        link: The link. Its `energy_weight` changes only the scores.
+        tolerance: A corner is left out if it would lower the line by less than this share of its own PER.
+
+    Returns:
+        A list of `FrontierPoint`, from silence to the least PER.
+
+    Raises:
+        NotExactError: The link has time-correlated fading, SNR reports or more than 100,000 states.
+
+    Examples:
+        >>> print(f"{frontier(Link())[-1].per:.1e}")
+        4.2e-05
     """
     tolerance = Real(1e-9, 1).check("tolerance", tolerance)
     model = full_dynamics(link)
@@ -102,6 +134,8 @@ def frontier(link: Link, *, tolerance: float = 0.01) -> list[FrontierPoint]:
         return FrontierPoint(**vars(metrics), policy=table_policy(link, model, actions))
 
     points, pending = [point(model.energy)], [point(model.lost)]
+    safest = pending[0].policy
+    warn_of_extrapolation(link, lambda each: exact_metrics(adapt(safest, each), each).per, "the least PER")
     while pending:
         left, right = points[-1], pending[-1]
         if right.energy <= left.energy or right.per >= left.per * (1 - 1e-9):
@@ -118,7 +152,7 @@ def frontier(link: Link, *, tolerance: float = 0.01) -> list[FrontierPoint]:
 
 
 def _as_played(link: Link, points: list[FrontierPoint]) -> list[FrontierPoint]:
-    """The figures of each point's own policy, which cannot tell apart histories that look alike."""
+    """The metrics of each point's own policy, which cannot tell apart belief states that look alike."""
     played = (replace(point, **vars(exact_metrics(adapt(point.policy, link), link))) for point in points)
     kept: list[FrontierPoint] = []
     for point in sorted(played, key=lambda point: (point.energy, point.per)):

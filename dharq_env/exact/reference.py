@@ -1,8 +1,13 @@
 """D-HARQ on the ideal link, against which every reward and score is measured."""
 
+import dataclasses
 import functools
 
+from dharq_env.exact.chain import long_run
+from dharq_env.exact.dynamics import dynamics
 from dharq_env.link import Link
+from dharq_env.policies.adapters.tabulation import tabulate
+from dharq_env.policies.baselines import DHarq
 from dharq_env.scoring.markov import chain_metrics
 from dharq_env.scoring.metrics import Metrics, prices, score
 from dharq_env.scoring.reward import Terms
@@ -14,9 +19,15 @@ def reference_metrics(link: Link) -> Metrics:
 
 @functools.lru_cache(maxsize=256)
 def _dharq_metrics(link: Link) -> Metrics:
-    return chain_metrics(link)
+    if link.users == 1:
+        return chain_metrics(link)
+    link = dataclasses.replace(link, power_levels_db=(0,))
+    model = dynamics(link, tabulate(DHarq(link), link).table())
+    return long_run(link, None, model, model.graph.weights)
 
 
 def reward_terms(link: Link) -> Terms:
+    """The prices are those of a slot's totals over the users."""
     reference = reference_metrics(link)
-    return (score(link, reference, 0.0, 0.0) / link.period, *prices(link, reference))
+    loss_price, energy_price = prices(link, reference)
+    return score(link, reference, 0.0, 0.0) / link.period, loss_price / link.users, energy_price / link.users

@@ -12,7 +12,7 @@ from dharq_env.failure.copies import Copies
 from dharq_env.failure.extrapolation import warn_of_extrapolation
 from dharq_env.failure.incremental import IncrementalFailure
 from dharq_env.failure.quadrature import Quadrature
-from dharq_env.link import Link
+from dharq_env.link import Link, require_one_user
 from dharq_env.phy.fading import gain_distribution, linear
 from dharq_env.protocol.exactness import require_exact
 from dharq_env.support.arrays import Floats, Ints
@@ -24,7 +24,7 @@ class Failure:
     def __init__(self, link: Link) -> None:
         require_exact(link)
         self._link, self._gain = link, gain_distribution(link)
-        self._means = linear(link.snr_db + np.array(link.power_levels_db))
+        self._means = linear(link.snr_db + link.user_gains_db[0] + np.array(link.power_levels_db))
         self._one = functools.cache(self._compute)
         if self._gain is not None:
             grid = Quadrature(link, self._gain, self._means)
@@ -83,6 +83,8 @@ def failure_probability(link: Link, sends: Sequence[float] = (), blinds: Sequenc
         3.5796e-03
     """
     require_exact(link)
+    if link.users > 1:
+        require_one_user(link, "failure_probability")
     copies = [*sends, *blinds] if np.ndim(sends) == np.ndim(blinds) == 1 else None
     if copies is None or len(copies) > link.window or not set(copies) <= set(link.power_levels_db):
         raise ValueError(

@@ -1,11 +1,13 @@
 """Everything random about a link, drawn in bulk and ahead of the actions."""
 
+import copy
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dharq_env.link import Link, has_feedback_errors
+from dharq_env.link import Link, has_feedback_errors, user_links
 from dharq_env.phy.doppler import advance, autoregression, stationary_past
 from dharq_env.phy.fading import gain_distribution, linear
 from dharq_env.support.arrays import Floats, Ints, Writable
@@ -13,7 +15,7 @@ from dharq_env.support.compiled import kernel
 
 
 class Draws(NamedTuple):
-    """A stretch of time that starts at a release. Each array has one column a link."""
+    """A stretch of time that starts at a release. Each array has one column a link, then an axis of users."""
 
     gain: Floats  # |h|² in each slot, as a mean over the branches
     snr: Floats  # in each slot, at nominal power; several branches get a last axis
@@ -22,8 +24,28 @@ class Draws(NamedTuple):
 
 
 def mean_snrs(link: Link) -> Floats:
-    """The linear mean SNRs that the link goes through: its trace, or the one of `snr_db`."""
-    return linear(np.array(link.snr_trace or [link.snr_db]))
+    """The linear mean SNRs that the (first) user goes through: its trace, or the one of `snr_db`."""
+    return linear(np.array(link.snr_trace or [link.snr_db + link.user_gains_db[0]]))
+
+
+def open_channel(
+    link: Link,
+    means: Floats,
+    links: int,
+    rng: np.random.Generator,
+    first_packet: int = 0,
+    forecasts: bool = False,
+) -> "Channel | Channels":
+    """The channel of all users. It takes as much from `rng` as one does, so more users change no fade."""
+    if link.users == 1:
+        return Channel(link, means, links, rng, first_packet, forecasts)
+    key = copy.deepcopy(rng).integers(2**63, size=2).tolist()
+    generators = [rng, *(np.random.default_rng([*key, user]) for user in range(1, link.users))]
+    channels = [
+        Channel(own, mean_snrs(own), links, generator, first_packet, forecasts)
+        for own, generator in zip(user_links(link), generators, strict=True)
+    ]
+    return Channels(channels, functools.partial(np.stack, axis=2))
 
 
 class Channel(Writable):
@@ -34,15 +56,23 @@ class Channel(Writable):
     """
 
     def __init__(
-        self, link: Link, means: Floats, links: int, rng: np.random.Generator, first_packet: int = 0
+        self,
+        link: Link,
+        means: Floats,
+        links: int,
+        rng: np.random.Generator,
+        first_packet: int = 0,
+        forecasts: bool = False,
     ) -> None:
         self._link, self._means, self._links = link, means, links
+        # To forecast correlated fading, each row of gains goes on with their steady parts.
+        self._tracks_steady = forecasts and bool(link.correlation)
         self._fades = links * link.branches
         self._seed(rng)
         self._offsets = self._feedback.integers(len(means), size=links)
         self._slot = self._first_slot = first_packet * link.period
         self._block = self._slot // link.coherence_slots - 1
-        self._held: Floats = np.zeros((1, self._fades))
+        self._held: Floats = np.zeros((1, self._fades * (1 + self._tracks_steady)))
         if link.doppler:
             self._scatter = stationary_past(link.doppler, self._fading, self._fades, link.antennas)
         else:
@@ -61,7 +91,7 @@ class Channel(Writable):
 
     def redraw(self, ahead: int, rng: np.random.Generator) -> Draws:
         """The last stretch with another future, from `rng`, in its last `ahead` slots and from then on."""
-        gain = np.zeros((self._slots, self._fades))
+        gain = np.zeros((self._slots, self._held.shape[1]))
         if ahead:
             now = self._slot - ahead
             self._fading.bit_generator.state, self._scatter, self._held, self._block, self._slot = (
@@ -82,6 +112,9 @@ class Channel(Writable):
         link, slots, mean = self._link, self._slots, self._means
         if len(mean) > 1:
             mean = mean[self._samples(self._slot + np.arange(-slots, 0)[:, None])]
+        self._last = gain, mean
+        if self._tracks_steady:
+            gain = np.ascontiguousarray(gain[:, : self._fades])
         if link.branches > 1:
             by_branch = gain.reshape(slots, self._links, link.branches)
             gain, snr = by_branch.mean(axis=-1), by_branch * mean[..., None]
@@ -93,6 +126,22 @@ class Channel(Writable):
             threshold=self._decoding.standard_normal((slots // link.period, self._links)),
             feedback_noise=self._feedback.random(gain.shape) if has_feedback_errors(link) else gain,
         )
+
+    def forecast(self) -> Floats:
+        """Of each slot of the last stretch, given the slots before: its steady SNR and scatter's scale."""
+        link, (gain, mean), fading = self._link, self._last, gain_distribution(self._link)
+        slots = self._slot + np.arange(-self._slots, 0)
+        parts = np.zeros((self._slots, self._links, 2))
+        if fading is not None:
+            parts[:] = fading.scale * fading.line_of_sight, fading.scale
+            if link.correlation:
+                first = int(slots[0] == self._first_slot)  # Nothing comes before it.
+                parts[first:, :, 0] = gain[first:, self._links :]
+                parts[first:, :, 1] *= 1 - link.correlation**2
+        held = (slots % link.coherence_slots > 0) | (fading is None)
+        parts[held, :, 0], parts[held, :, 1] = gain[held, : self._links], 0
+        parts *= mean[..., None]
+        return parts
 
     def readings_db(self, slot: int | Ints) -> Floats:
         """Each link's mean SNR in this slot, counted from the first that was drawn."""
@@ -124,7 +173,8 @@ class Channel(Writable):
             )
         else:
             self._scatter = self._scatter.copy()
-            gains = _gauss_markov(self._scatter, innovations, link.correlation, distribution.direct)
+            gains = np.zeros((blocks, self._held.shape[1]))
+            _gauss_markov(self._scatter, innovations, link.correlation, distribution.direct, gains)
         return gains * (distribution.scale / 2)
 
 
@@ -140,6 +190,9 @@ class Channels:
     def redraw(self, ahead: int, rng: np.random.Generator) -> Draws:
         return self._joined([channel.redraw(ahead, rng) for channel in self._channels])
 
+    def forecast(self) -> Floats:
+        return self._join([channel.forecast() for channel in self._channels])
+
     def readings_db(self, slot: int | Ints) -> Floats:
         return np.hstack([channel.readings_db(slot) for channel in self._channels])
 
@@ -148,12 +201,20 @@ class Channels:
 
 
 @kernel
-def _gauss_markov(scatter: Floats, innovations: Floats, correlation: float, direct: float) -> Floats:
-    """Advance `scatter` through the blocks, and sum |direct + scatter|² over the antennas."""
+def _gauss_markov(
+    scatter: Floats, innovations: Floats, correlation: float, direct: float, gains: Floats
+) -> None:
+    """Advance `scatter` through the blocks, and sum |direct + scatter|² over the antennas into `gains`."""
     blocks, links, antennas, _ = innovations.shape
     fresh = np.sqrt(1 - correlation**2)
-    gains = np.zeros((blocks, links))
     for block in range(blocks):
+        for link in range(gains.shape[1] - links):  # Further columns get the part that the past decides.
+            for antenna in range(antennas):
+                real, imaginary = (
+                    correlation * scatter[link, antenna, 0],
+                    correlation * scatter[link, antenna, 1],
+                )
+                gains[block, links + link] += (direct + real) ** 2 + imaginary**2
         for link in range(links):
             for antenna in range(antennas):
                 for part in range(2):
@@ -161,4 +222,3 @@ def _gauss_markov(scatter: Floats, innovations: Floats, correlation: float, dire
                     scatter[link, antenna, part] = kept + fresh * innovations[block, link, antenna, part]
                 real, imaginary = direct + scatter[link, antenna, 0], scatter[link, antenna, 1]
                 gains[block, link] += real**2 + imaginary**2
-    return gains

@@ -22,7 +22,7 @@ from dharq_env.link import Link
 from dharq_env.phy.fading import linear
 from dharq_env.readers.bler import load_bler
 from dharq_env.support.arrays import Floats
-from dharq_env.support.compiled import kernel
+from dharq_env.support.compiled import inlined, kernel
 
 Rows = tuple[tuple[int, int, float, float], ...]  # payload_bits, symbols, snr_db, bler
 LOWEST_MARGIN, HIGHEST_MARGIN = -9.0, 39.0  # Beyond them, Q rounds to 1 and to 0.
@@ -126,19 +126,21 @@ def _polyline(at: Floats, x: Floats, y: Floats) -> Floats:
     return y[piece] + (at - x[piece]) * (np.diff(y) / np.diff(x))[piece]
 
 
+@inlined
+def last_decoded(thresholds: Floats, front: float, tail: float) -> float:
+    """The highest draw that a pair of informations decodes. The rule's left side falls with the draw."""
+    by_front, by_whole = front - tail, tail
+    row, rows = 0, len(thresholds) - 1
+    while rows > 1:
+        half = rows // 2
+        row += half * (by_front * thresholds[row + half, 0] + by_whole * thresholds[row + half, 1] >= 1)
+        rows -= half
+    here = by_front * thresholds[row, 0] + by_whole * thresholds[row, 1]
+    after = by_front * thresholds[row + 1, 0] + by_whole * thresholds[row + 1, 1]
+    share = 0.0 if here < 1 else 1.0 if after >= 1 else (here - 1) / (here - after)
+    return LOWEST_MARGIN + (row + share) / MARGIN_STEPS
+
+
 @kernel
 def _last_decoded(thresholds: Floats, front: Floats, tail: Floats) -> Floats:
-    """The highest draw that each pair of informations decodes. The rule's left side falls with the draw."""
-    margins = np.empty(len(front))
-    for index in range(len(front)):
-        by_front, by_whole = front[index] - tail[index], tail[index]
-        row, rows = 0, len(thresholds) - 1
-        while rows > 1:
-            half = rows // 2
-            row += half * (by_front * thresholds[row + half, 0] + by_whole * thresholds[row + half, 1] >= 1)
-            rows -= half
-        here = by_front * thresholds[row, 0] + by_whole * thresholds[row, 1]
-        after = by_front * thresholds[row + 1, 0] + by_whole * thresholds[row + 1, 1]
-        share = 0.0 if here < 1 else 1.0 if after >= 1 else (here - 1) / (here - after)
-        margins[index] = LOWEST_MARGIN + (row + share) / MARGIN_STEPS
-    return margins
+    return np.array([last_decoded(thresholds, front[index], tail[index]) for index in range(len(front))])

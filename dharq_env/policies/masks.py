@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from dharq_env.link import Link
-from dharq_env.protocol.actions import action_count
-from dharq_env.protocol.graph import effective_actions
+from dharq_env.protocol.actions import action_count, effective_actions
 from dharq_env.protocol.observation import slots_left_in
 from dharq_env.support.arrays import Bools, Floats
 
@@ -26,7 +25,7 @@ def within_masks(link: Link, observations: Floats, weights: Floats, masks: Bools
     """`weights` without the masked actions. A row that has no other gets what the link makes of them."""
     kept = weights * masks
     for row in np.flatnonzero(~kept.any(axis=1)):
-        alike = effective_actions(link, int(slots_left_in(link, observations[row])))
+        alike = effective_actions(link, slots_left_in(link, observations[row]))
         kept[row] = np.bincount(alike, weights[row], len(alike)) * masks[row]
         if not kept[row].any():
             raise ValueError(

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dharq_env.link import Link
+from dharq_env.link import Link, release_offsets
 from dharq_env.protocol.observation import observation_names, observations_of
 from dharq_env.support.arrays import Floats
 
@@ -34,8 +34,8 @@ def other_view(subject: str, made_for: Link, link: Link) -> ValueError:
 
 def trial_observations(link: Link) -> Floats:
     """Each value of `slots_left`, many times over."""
-    slots_left = np.resize(np.arange(1, link.window + link.period), _TRIAL_ROWS)
-    return observations_of(link, slots_left[:, None])
+    slots = np.arange(_TRIAL_ROWS)[:, None] + release_offsets(link)
+    return observations_of(link, 1 + slots % (link.window + link.period - 1))
 
 
 def same_outputs(first: Floats, second: Floats) -> bool:

@@ -10,12 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from dharq_env.link import Link
-from dharq_env.protocol.actions import IDLE, action_count
+from dharq_env.protocol.actions import action_count, own_actions
 from dharq_env.protocol.exactness import NotExactError, with_values
 from dharq_env.protocol.records import initial_states, make_rule
 from dharq_env.protocol.transmitter import (
     SEND,
-    SILENT,
     delayed,
     end_slot,
     interpret,
@@ -30,12 +29,12 @@ _PAIRS_AT_ONCE = 50_000
 
 
 class Moves(NamedTuple):
-    """What some (state, action) pairs come to. Outcomes are indexed 0 for no ACK and 1 for an ACK."""
+    """What one user's (state, action) pairs come to. Outcome 0 is no ACK, and outcome 1 is an ACK."""
 
     skips: Bools
     mode: Ints
     level: Ints
-    due_mode: Ints  # of the copy whose answer is due: this slot's, or with a delay an earlier one
+    due_mode: Ints  # of the transmission whose feedback is due: this slot's, or an earlier one
     due_level: Ints
     expires: Bools  # Without an ACK, the packet in hand meets its deadline.
     after: Ints  # The next `known` vector, by outcome.
@@ -59,7 +58,7 @@ class Graph:
 
 
 def state_count(link: Link) -> int:
-    """The number of states that any policy can reach. Where ACKs are misread, each history counts.
+    """The number of states that one user can reach. Where ACKs are misread, each belief state counts.
 
     >>> state_count(Link()), state_count(Link(power_levels_db=(-6, -3, 0, 3, 6)))
     (12, 104)
@@ -69,23 +68,24 @@ def state_count(link: Link) -> int:
     def multisets(slots: int, counts: int) -> int:
         return math.comb(slots + counts * levels, slots)
 
-    def histories(slots: int) -> int:
-        # BLINDs alone; or some BLINDs, a SEND, and any history in the slots that remain.
+    def sequences(slots: int) -> int:
+        # BLINDs alone; or some BLINDs, a SEND, and any sequence in the slots that remain.
         first = (levels * math.comb(blinds + levels - 1, blinds) for blinds in range(slots))
-        return multisets(slots, 1) + sum(map(operator.mul, first, reversed(answered)))
+        return multisets(slots, 1) + sum(map(operator.mul, first, reversed(by_slots)))
 
-    answered: list[int] = []
+    by_slots: list[int] = []
     for slots in range(link.window):
         # Any counts that fit the slots, except NACKed BLINDs without a NACKed SEND.
         counts = multisets(slots, 3) - multisets(slots, 2) + multisets(slots, 1)
-        answered.append(histories(slots) if link.ack_as_nack else counts)
+        by_slots.append(sequences(slots) if link.ack_as_nack else counts)
     ages = range(link.window)
-    released = sum(answered[max(age - delay, 0)] * (1 + 2 * levels) ** min(age, delay) for age in ages)
+    released = sum(by_slots[max(age - delay, 0)] * (1 + 2 * levels) ** min(age, delay) for age in ages)
     return max(link.period - 1 - delay, 0) + released
 
 
 def too_many_states(link: Link, finding: str) -> NotExactError:
     causes = ["period", "max_credit", *filter(link.settings().get, ("feedback_delay", "ack_as_nack"))]
+    causes += ["user_gains_db"] * (link.users > 1)
     return NotExactError(
         f"with {with_values(link, causes)} and {len(link.power_levels_db)} power_levels_db, {finding}, "
         f"past the limit of {MAX_STATES:,} for exact analysis: use simulate"
@@ -94,8 +94,8 @@ def too_many_states(link: Link, finding: str) -> NotExactError:
 
 def explore(link: Link, weigh: Callable[[Ints], Floats]) -> Graph:
     """Search breadth first along the actions to which `weigh(known vectors)` gives a positive weight."""
-    width, at_once = known_size(link), _PAIRS_AT_ONCE // action_count(link)
-    keys = [initial_states(link, 1)["known"][0, :width].tobytes()]
+    width, at_once = link.users * known_size(link), _PAIRS_AT_ONCE // action_count(link)
+    keys = [initial_states(link, 1)["known"][0, ..., : known_size(link)].tobytes()]
     index, done = {keys[0]: 0}, 0
     weights, successors = [], []
     while done < len(keys):
@@ -103,7 +103,7 @@ def explore(link: Link, weigh: Callable[[Ints], Floats]) -> Graph:
         done += len(known)
         weights.append(weigh(known))
         states, actions = np.nonzero(weights[-1])
-        found = keys_of(moves(link, known[states], actions).after.reshape(-1, width))
+        found = keys_of(_next_known(link, known[states], actions).reshape(-1, width))
         for key in dict.fromkeys(found):
             if key not in index:
                 index[key] = len(keys)
@@ -132,13 +132,10 @@ def moves(link: Link, known: Ints, actions: Ints) -> Moves:
     return move
 
 
-def effective_actions(link: Link, slots_left: int) -> Ints:
-    """For each action, the unmasked one that does the same."""
-    actions, levels = np.arange(action_count(link)), len(link.power_levels_db)
-    known = np.zeros((len(actions), known_size(link)), np.int8)
-    known[:, 0] = slots_left
-    move = moves(link, known, actions)
-    return np.where(move.mode == SILENT, IDLE, 1 + (move.mode + 2 * move.skips) * levels + move.level)
+def _next_known(link: Link, known: Ints, actions: Ints) -> Ints:
+    """By pair and outcome. One user at most gets feedback in a slot, so there are still two outcomes."""
+    after = moves(link, known.reshape(-1, known_size(link)), own_actions(link)[actions].ravel()).after
+    return after.reshape(len(known), link.users, 2, -1).swapaxes(1, 2)
 
 
 @kernel
@@ -157,10 +154,10 @@ def _advance(
     for pair in range(len(actions)):
         skips[pair], mode[pair], level[pair] = interpret(rule, after[pair, 0, 0], actions[pair])
         for outcome in range(2):
-            known, copy = after[pair, outcome], (mode[pair], level[pair])
+            known, sent = after[pair, outcome], (mode[pair], level[pair])
             if skips[pair]:
                 turn_to_next_packet(rule, known)
-            due_mode[pair], due_level[pair] = delayed(rule, known, *copy) if rule.feedback_delay else copy
+            due_mode[pair], due_level[pair] = delayed(rule, known, *sent) if rule.feedback_delay else sent
             acked = outcome == 1 and due_mode[pair] == SEND
             if end_slot(rule, known, due_mode[pair], due_level[pair], acked):
                 turn_to_next_packet(rule, known)

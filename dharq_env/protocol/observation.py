@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dharq_env.link import Link
-from dharq_env.protocol.actions import IDLE
-from dharq_env.protocol.records import OLDEST_REPORT, delay_of, initial_states, make_rule
+from dharq_env.protocol.actions import IDLE, masks_of
+from dharq_env.protocol.records import OLDEST_REPORT, by_users, delay_of, initial_states, make_rule
 from dharq_env.protocol.transmitter import first_in_flight, split_known
 from dharq_env.readers.readings import MAX_READING_DB
 from dharq_env.support.arrays import Floats, Ints, Record, Records
@@ -24,6 +24,12 @@ _REPORT_HIGH = (4.0, 3.0, 2.0, OLDEST_REPORT / _AGE_UNIT)
 
 
 def observation_names(link: Link) -> tuple[str, ...]:
+    users = [f"user_{user}_" for user in range(link.users)] if link.users > 1 else [""]
+    own = _own_names(link)
+    return (*(user + name for user in users for name in own), *(["snr_db"] if link.observe_snr else ()))
+
+
+def _own_names(link: Link) -> tuple[str, ...]:
     return (
         *(f"slots_left_{slots}" for slots in range(1, link.window + link.period)),
         *(f"{count}_{level:g}db" for count in _COUNTS for level in link.power_levels_db),
@@ -34,22 +40,24 @@ def observation_names(link: Link) -> tuple[str, ...]:
             for level in link.power_levels_db
         ),
         *(_REPORTS if link.snr_report else ()),
-        *(["snr_db"] if link.observe_snr else ()),
     )
 
 
-def _reports_in(link: Link) -> slice:
-    return slice(-len(_REPORTS) - link.observe_snr, -link.observe_snr or None)
-
-
 def observation_bounds(link: Link) -> tuple[Floats, Floats]:
-    low = np.zeros(len(observation_names(link)), np.float32)
-    high = np.ones_like(low)
+    bounds = np.tile([0.0, 1.0], (len(_own_names(link)), 1))
     if link.snr_report:
-        low[_reports_in(link)], high[_reports_in(link)] = _REPORT_LOW, _REPORT_HIGH
-    if link.observe_snr:
-        low[-1], high[-1] = -MAX_READING_DB / _DB_UNIT, MAX_READING_DB / _DB_UNIT
-    return low, high
+        bounds[-len(_REPORTS) :] = np.transpose([_REPORT_LOW, _REPORT_HIGH])
+    snr = [[-MAX_READING_DB / _DB_UNIT, MAX_READING_DB / _DB_UNIT]] * link.observe_snr
+    low, high = np.vstack([bounds] * link.users + snr).T
+    return low.astype(np.float32), high.astype(np.float32)
+
+
+def _by_user(link: Link, observations: Floats) -> Floats:
+    """With an axis of users, if there are several. Each user's entries may end with a report."""
+    if link.users == 1:
+        return observations
+    each = observations.shape[-1] // link.users
+    return observations[..., : each * link.users].reshape(*observations.shape[:-1], link.users, each)
 
 
 def show_readings(observations: Floats, readings_db: Any) -> None:
@@ -58,22 +66,22 @@ def show_readings(observations: Floats, readings_db: Any) -> None:
 
 
 @inlined
-def _most_copies(window: int) -> int:
+def _most_transmissions(window: int) -> int:
     return max(1, window - 1)
 
 
 @inlined
-def write_observation(rule: Record, state: Record, row: Floats) -> None:
-    """Fill `row`, which holds zeros."""
-    row[state.known[0] - 1] = 1.0
-    first, unit = rule.window + rule.period - 1, 1.0 / _most_copies(rule.window)
+def _write_user(rule: Record, state: Record, row: Floats, first: int) -> int:
+    """Fill one user's entries from `first` on, and return where they end."""
+    row[first + state.known[0] - 1] = 1.0
+    first, unit = first + rule.window + rule.period - 1, 1.0 / _most_transmissions(rule.window)
     for count in range(3 * rule.levels):
         row[first + count] = state.known[1 + count] * unit
     first += 3 * rule.levels
     for slot in range(delay_of(rule, state)):
-        copy = state.known[first_in_flight(rule) + slot]
-        if copy != IDLE:
-            row[first + copy - 1] = 1.0
+        sent = state.known[first_in_flight(rule) + slot]
+        if sent != IDLE:
+            row[first + sent - 1] = 1.0
         first += 2 * rule.levels
     if rule.observe_snr:
         row[len(row) - 1] = rule.snr_db / _DB_UNIT
@@ -86,6 +94,21 @@ def write_observation(rule: Record, state: Record, row: Floats) -> None:
         )
         for entry in range(len(reports)):
             row[first + entry] = min(max(reports[entry], _REPORT_LOW[entry]), _REPORT_HIGH[entry])
+        first += len(reports)
+    return first
+
+
+def _write_one(rule: Record, state: Record, row: Floats) -> None:
+    _write_user(rule, state, row, 0)
+
+
+def _write_all(rule: Record, states: Records, row: Floats) -> None:
+    first = 0
+    for user in range(len(states)):
+        first = _write_user(rule, states[user], row, first)
+
+
+write_observation = by_users(_write_one, _write_all)  # The row must hold zeros.
 
 
 @kernel
@@ -95,28 +118,37 @@ def write_observations(rules: Records, states: Records, rows: Floats) -> None:
 
 
 def observations_of(link: Link, known: Ints) -> Floats:
-    """The observation for each row of `known` vectors, before any report."""
+    """The observation for each row of `known` vectors, or of their first entries, before any SNR report."""
     states = initial_states(link, len(known))
-    states["known"][:, : known.shape[1]] = known
+    entries = known.shape[1] // link.users
+    states["known"][..., :entries] = known.reshape(*states.shape, entries)
     rows = np.zeros((len(known), len(observation_names(link))), np.float32)
     write_observations(make_rule(link), states, rows)
     return rows
 
 
 def slots_left_in(link: Link, observations: Floats) -> Ints:
-    return observations[..., : link.window + link.period - 1].argmax(axis=-1) + 1
+    return _by_user(link, observations)[..., : link.window + link.period - 1].argmax(axis=-1) + 1
+
+
+def masks_in(link: Link, observations: Floats) -> Ints:
+    return masks_of(link, slots_left_in(link, observations))
 
 
 def known_in(link: Link, observations: Floats) -> Ints:
     """The inverse of `observations_of`."""
-    first, levels = link.window + link.period - 1, len(link.power_levels_db)
-    counts = observations[..., first : first + 3 * levels] * _most_copies(link.window)
+    levels, own = (
+        len(link.power_levels_db),
+        _by_user(link, observations)[..., link.window + link.period - 1 :],
+    )
+    counts = own[..., : 3 * levels] * _most_transmissions(link.window)
     parts = [slots_left_in(link, observations)[..., None], np.rint(counts)]
     if link.feedback_delay:
-        marks = observations[..., first + 3 * levels :][..., : 2 * levels * link.feedback_delay]
+        marks = own[..., 3 * levels :][..., : 2 * levels * link.feedback_delay]
         by_slot = marks.reshape(*marks.shape[:-1], link.feedback_delay, 2 * levels)
         parts.append(np.rint(by_slot @ np.arange(1, 2 * levels + 1)))
-    return np.concatenate(parts, -1).astype(np.int8)
+    known = np.concatenate(parts, -1).astype(np.int8)
+    return known.reshape(*observations.shape[:-1], link.users * known.shape[-1])
 
 
 class _Knowledge(NamedTuple):
@@ -131,30 +163,57 @@ class _Knowledge(NamedTuple):
 
 
 class Knowledge(_Knowledge):
-    """An observation in plain units. The counts have one entry a power level; reports need `snr_report`."""
+    """An observation in plain units, as `read_observation` returns it.
+
+    The *head* is the oldest packet that the transmitter still works on. Each field but `snr_db` has the
+    batch's axis first, if there is one, and then an axis of users, if there are several.
+
+    Attributes:
+        slots_left: The slots up to the head's deadline, the coming one included.
+        nacked_send: For each power level, the head's `SEND` transmissions that got a NACK.
+        nacked_blind: For each power level, its `BLIND` transmissions before the last NACK.
+        pending_blind: For each power level, its `BLIND` transmissions since the last NACK.
+        report_snr_db: The received SNR in the last SNR report. This and the next three need `snr_report`.
+        report_power_db: The power of the transmission that was reported on.
+        report_share: The share of the information needed for the head that the receiver had gathered.
+        report_age: The slots since that report arrived, up to 32.
+        in_flight: What was sent of the head 1 to `feedback_delay` slots ago, as a single user's action.
+        snr_db: The mean SNR, with `observe_snr`.
+    """
 
     # These two are no fields, since programs unpack the eight above.
     in_flight: Ints
-    """The head's copy 1 to d slots ago, as its action, or IDLE."""
     snr_db: Any = None
-    """With `observe_snr`."""
 
 
 def read_observation(link: Link, observation: Any) -> Knowledge:
-    """Decode one observation, or a batch, for a hand-written policy.
+    """Decode an observation into named values in plain units, for a hand-written policy.
 
-    >>> read_observation(Link(), [0, 1, 0, 0, 0.5, 0, 0])[:2]
-    (2, array([1]))
+    Args:
+        link: The link that gave the observation.
+        observation: One observation, or a batch with one in each row.
+
+    Returns:
+        A named tuple with `slots_left`, the counts of transmissions and any SNR report: see `Knowledge`.
+
+    Raises:
+        ValueError: The observation does not have this link's size.
+
+    Examples:
+        >>> known = read_observation(Link(), [0, 1, 0, 0, 0.5, 0, 0])
+        >>> known.slots_left, known.nacked_send
+        (2, array([1]))
     """
     values, size = np.asarray(observation), len(observation_names(link))
     if values.shape[-1:] != (size,):
         raise ValueError(
             f"an observation of shape {values.shape} is not allowed: this link's have {size} entries"
         )
-    known = split_known(link, known_in(link, values).astype(int))
-    slots_left = known.slots_left if values.ndim > 1 else int(known.slots_left)
-    units = (_DB_UNIT, _DB_UNIT, 1.0, _AGE_UNIT)
-    reports = np.moveaxis(values[..., _reports_in(link)] * units, -1, 0) if link.snr_report else ()
+    known, reports = split_known(link, known_in(link, values).astype(int)), []
+    slots_left = known.slots_left if known.slots_left.ndim else int(known.slots_left)
+    if link.snr_report:
+        entries = _by_user(link, values)[..., : len(_own_names(link))][..., -len(_REPORTS) :]
+        reports = list(np.moveaxis(entries * (_DB_UNIT, _DB_UNIT, 1.0, _AGE_UNIT), -1, 0))
     knowledge = Knowledge(slots_left, known.nacked_send, known.nacked_blind, known.pending_blind, *reports)
     knowledge.in_flight = known.in_flight
     if link.observe_snr:

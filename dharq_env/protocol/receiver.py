@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dharq_env.phy.codes import LOWEST_MARGIN, MARGIN_STEPS
+from dharq_env.phy.codes import LOWEST_MARGIN, MARGIN_STEPS, last_decoded
 from dharq_env.phy.decoding import chase_combined, decodes, dispersion, information, surely_gathers
 from dharq_env.protocol.transmitter import BLIND, SEND
 from dharq_env.support.arrays import Record
@@ -99,6 +99,16 @@ def can_decode(rule: Record, state: Record, branches: int) -> bool:
             return True
     gathered, spread = _held(rule, state, branches)
     return decodes(gathered, spread, need, state.threshold)
+
+
+@inlined
+def margin(rule: Record, state: Record) -> float:
+    """The highest threshold that the copies held decode, on a link with one branch."""
+    if rule.real_code:
+        front, tail = information(1.0, state.front_snr[0]), information(1.0, state.tail_snr[0])
+        return last_decoded(rule.code_thresholds, front, tail)
+    gathered, spread = _held(rule, state, 1)
+    return (gathered - _needed(rule, state)) / np.sqrt(spread)
 
 
 @inlined

@@ -1,10 +1,20 @@
 """The two records that kernels work on: a link's constants, and its state between slots."""
 
+from collections.abc import Callable
 from typing import Any
 
+import numba
 import numpy as np
 
-from dharq_env.link import MAX_BRANCHES, MAX_DELAY, MAX_PERIOD, MAX_POWER_LEVELS, Link
+from dharq_env.link import (
+    MAX_BRANCHES,
+    MAX_DELAY,
+    MAX_PERIOD,
+    MAX_POWER_LEVELS,
+    Link,
+    release_offsets,
+    user_axis,
+)
 from dharq_env.phy.codes import LOWEST_MARGIN, MARGIN_STEPS, code_curves
 from dharq_env.phy.decoding import needed
 from dharq_env.phy.fading import linear
@@ -64,6 +74,10 @@ def _state(branches: int, delay: int) -> np.dtype[Any]:
             # The transmitter's side. `transmitter.py` describes `known`.
             ("known", "i1", 1 + 3 * MAX_POWER_LEVELS + delay),
             ("report_age", "i1"),
+            # The last slot's outcome for this user. Only a link with several users records it.
+            ("delivered", "i1"),
+            ("lost", "i1"),
+            ("feedback", "i1"),
             ("report_snr", "f4"),
             ("report_power", "f4"),
             ("report_share", "f4"),
@@ -97,11 +111,27 @@ def make_rule(link: Link) -> Records:
 
 
 def initial_states(link: Link, links: int) -> Records:
-    states = np.zeros(links, _WIDE_STATE if link.feedback_delay or link.branches > 1 else _PLAIN_STATE)
-    states["known"][:, 0] = link.window
+    """One state a link, or with several users a row of them."""
+    layout = _WIDE_STATE if link.feedback_delay or link.branches > 1 else _PLAIN_STATE
+    states = np.zeros((links, *user_axis(link)), layout)
+    states["known"][..., 0] = np.add(link.window, release_offsets(link))
     states["report_snr"] = states["report_power"] = 1
     states["report_age"] = OLDEST_REPORT
     return states
+
+
+def by_users(one: Callable[..., Any], several: Callable[..., Any]) -> Callable[..., Any]:
+    """A function of a rule and a state, or a row of states. Kernels choose when they compile, at no cost."""
+
+    def either(rule: Record, state: Any, *more: Any) -> Any:
+        return (several if isinstance(state, np.ndarray) else one)(rule, state, *more)
+
+    def by_type(rule: Any, state: Any, *more: Any) -> Any:
+        return several if isinstance(state, numba.types.Array) else one
+
+    options = {"forceinline": True, "error_model": "numpy"}
+    numba.extending.overload(either, jit_options=options, strict=False)(by_type)
+    return either
 
 
 @inlined

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from dharq_env.protocol.actions import own_action
 from dharq_env.protocol.receiver import (
     Snr,
     branch_count,
@@ -11,9 +12,9 @@ from dharq_env.protocol.receiver import (
     receive,
     share_gathered,
 )
-from dharq_env.protocol.records import OLDEST_REPORT, delay_of
+from dharq_env.protocol.records import OLDEST_REPORT, by_users, delay_of
 from dharq_env.protocol.transmitter import SEND, SILENT, delayed, end_slot, interpret, turn_to_next_packet
-from dharq_env.support.arrays import Record
+from dharq_env.support.arrays import Floats, Record, Records
 from dharq_env.support.compiled import inlined
 
 ACK, NO_FEEDBACK, NACK = 1, 0, -1
@@ -28,7 +29,7 @@ class Outcome(NamedTuple):
 
 
 @inlined
-def run_slot(rule: Record, state: Record, action: int, snr: Snr, threshold: float, noise: float) -> Outcome:
+def _run_user(rule: Record, state: Record, action: int, snr: Snr, threshold: float, noise: float) -> Outcome:
     """Advance `state` by one slot. `snr`, `threshold` and `noise` are the slot's `Draws`."""
     known, delay = state.known, delay_of(rule, state)
     if known[0] == rule.window:
@@ -64,8 +65,27 @@ def run_slot(rule: Record, state: Record, action: int, snr: Snr, threshold: floa
 
 
 @inlined
+def _run_users(
+    rule: Record, states: Records, action: int, snr: Floats, threshold: Floats, noise: Floats
+) -> Outcome:
+    """The totals over the users. One at most is served, and one at most gets feedback."""
+    delivered = lost = feedback = latency = 0
+    energy = 0.0
+    for user in range(len(states)):
+        state, own = states[user], own_action(rule.levels, action, user)
+        outcome = _run_user(rule, state, own, snr[user], threshold[user], noise[user])
+        state.delivered, state.lost, state.feedback = outcome.delivered, outcome.lost, outcome.feedback
+        delivered, lost, energy = delivered + outcome.delivered, lost + outcome.lost, energy + outcome.energy
+        feedback, latency = feedback + outcome.feedback, latency + outcome.latency
+    return Outcome(delivered, lost, energy, feedback, latency)
+
+
+run_slot = by_users(_run_user, _run_users)
+
+
+@inlined
 def _report(rule: Record, state: Record, snr: Snr, power: float, about_head: bool) -> None:
-    """Send the slot's report, unless `power` is 0, and read the one that arrives."""
+    """Send the slot's SNR report, unless `power` is 0, and read the one that arrives."""
     received = mean_over_branches(snr) * power
     share = share_gathered(rule, state, branch_count(snr)) if power else 0.0
     for place in range(delay_of(rule, state)):

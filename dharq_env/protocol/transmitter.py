@@ -1,15 +1,16 @@
 """How an action and its feedback change what the transmitter knows. The slot rule and the MDP share this.
 
 `known` is a vector of int8. It holds `slots_left`; then by power level the NACKed SENDs, the NACKed BLINDs
-and the BLINDs since the last NACK; then the copy of each of the last d slots, newest first, as its action
-or IDLE. A copy enters the counts when it leaves those d slots, which is when its answer is read.
+and the BLINDs since the last NACK; then the transmission of each of the last d slots, newest first, as its
+action or IDLE. A transmission enters the counts when it leaves those d slots, which is when its feedback is
+read. With several users, the users' vectors follow each other.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from dharq_env.link import Link
+from dharq_env.link import Link, user_axis
 from dharq_env.protocol.actions import IDLE
 from dharq_env.support.arrays import Ints, Record
 from dharq_env.support.compiled import inlined
@@ -18,7 +19,7 @@ SILENT, SEND, BLIND = -1, 0, 1  # The mode of a slot. An action's kind is its mo
 
 
 class Known(NamedTuple):
-    """The parts of `known` vectors."""
+    """The parts of `known` vectors. With several users, each has an axis of users."""
 
     slots_left: Ints
     nacked_send: Ints
@@ -28,10 +29,12 @@ class Known(NamedTuple):
 
 
 def known_size(link: Link) -> int:
+    """Of one user."""
     return 1 + 3 * len(link.power_levels_db) + link.feedback_delay
 
 
 def split_known(link: Link, known: Ints) -> Known:
+    known = known.reshape(*known.shape[:-1], *user_axis(link), known_size(link))
     return Known(known[..., 0], *np.split(known[..., 1:], len(link.power_levels_db) * np.arange(1, 4), -1))
 
 
@@ -57,19 +60,25 @@ def turn_to_next_packet(rule: Record, known: Ints) -> None:
 
 
 @inlined
-def delayed(rule: Record, known: Ints, mode: int, level: int) -> tuple[int, int]:
-    """Put the slot's copy on its way. Returns the mode and the level of the head's copy of d slots ago."""
-    first = first_in_flight(rule)
-    oldest = known[first + rule.feedback_delay - 1]
-    for place in range(first + rule.feedback_delay - 1, first, -1):
-        known[place] = known[place - 1]
-    known[first] = IDLE if mode == SILENT else 1 + mode * rule.levels + level
+def oldest_in_flight(rule: Record, known: Ints) -> tuple[int, int]:
+    """The mode and the level of the head's transmission of d slots ago."""
+    oldest = known[first_in_flight(rule) + rule.feedback_delay - 1]
     return (SILENT, 0) if oldest == IDLE else (int(rule.kind[oldest]), int(rule.level[oldest]))
 
 
 @inlined
+def delayed(rule: Record, known: Ints, mode: int, level: int) -> tuple[int, int]:
+    """Put the slot's transmission in flight, and take the oldest out."""
+    first, oldest = first_in_flight(rule), oldest_in_flight(rule, known)
+    for place in range(first + rule.feedback_delay - 1, first, -1):
+        known[place] = known[place - 1]
+    known[first] = IDLE if mode == SILENT else 1 + mode * rule.levels + level
+    return oldest
+
+
+@inlined
 def end_slot(rule: Record, known: Ints, mode: int, level: int, acked: bool) -> bool:
-    """Count the copy whose answer is due, and let the slot pass. Returns whether that settles the head."""
+    """Count the transmission whose feedback is due, and end the slot. Returns whether the head settles."""
     known[0] -= 1
     if acked or known[0] == 0:
         return True

@@ -1,1 +1,1 @@
-"""The figures of a policy, the paper's chain, the reference and the reward."""
+"""The metrics of a policy, the paper's chain, and the reward."""

@@ -10,7 +10,7 @@ _RESTART_RATE = 1e-200
 def with_restarts(transition: Floats, durations: Floats) -> Floats:
     """Add a vanishing rate of return to state 0, for each unit of time that a step takes.
 
-    The one stationary law of the result is the long-run law of the chain from state 0, even if the chain is
+    The one stationary distribution of the result is the chain's long run from state 0, even if the chain is
     periodic or has several closed classes.
     """
     restarting = transition.copy()
@@ -28,12 +28,12 @@ def _eliminate(transition: Floats) -> tuple[Floats, Floats]:
 
 
 def stationary(transition: Floats) -> Floats:
-    """The stationary law of a chain in which every state leads to state 0."""
+    """The stationary distribution of a chain in which every state leads to state 0."""
     reduced, _ = _eliminate(transition)
-    law = np.ones(len(reduced))
-    for state in range(1, len(law)):
-        law[state] = law[:state] @ reduced[:state, state]
-    return law / law.sum()
+    shares = np.ones(len(reduced))
+    for state in range(1, len(shares)):
+        shares[state] = shares[:state] @ reduced[:state, state]
+    return shares / shares.sum()
 
 
 def totals_until(transition: Floats, costs: Floats, target: int) -> Floats:

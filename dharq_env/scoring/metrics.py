@@ -1,36 +1,61 @@
-"""The figures of a policy on a link."""
+"""The metrics of a policy on a link."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
 from dharq_env.link import Link
 from dharq_env.support.arrays import Floats
 
 SMALLEST_REFERENCE_PER = 1e-12
+Kind = TypeVar("Kind", bound="Metrics")
 
 
 @dataclass(frozen=True)
 class Metrics:
-    """Per packet, in the long run."""
+    """How well a policy does on a link: means per packet, in the long run, over all users.
+
+    Attributes:
+        per: The packet error rate, which is the share of packets lost.
+        transmissions: The slots in which the packet is sent.
+        energy: Data symbols times linear power, where the nominal power is 1.
+        goodput: Bits delivered, to all users together, per symbol of elapsed time.
+        throughput: Bits delivered per symbol of the slots used.
+        latency: The probability of decoding in the 1st, 2nd, … slot from release. It sums to 1 − `per`.
+        score: The mean reward. It is 0 for D-HARQ on `link.ideal()`, and above 0 for a better policy.
+        per_by_user: Each user's PER. It is empty in results that release 1.0.0 stored.
+
+    Examples:
+        >>> from dharq_env import Harq, evaluate
+        >>> metrics = evaluate(Harq, Link())
+        >>> print(f"{metrics.per:.2e} {metrics.transmissions:.2f} {metrics.score:.1f}")
+        3.58e-03 1.08 -26.0
+    """
 
     per: float
-    """Share lost."""
     transmissions: float
-    """Copies sent."""
     energy: float
-    """Data symbols times linear power."""
     goodput: float
-    """Bits delivered per symbol of elapsed time."""
     throughput: float
-    """Bits delivered per symbol of the slots used."""
     latency: tuple[float, ...]
-    """Probability of decoding in the 1st, 2nd, … slot from release. Sums to 1 − per."""
     score: float
-    """Mean reward: 0 for D-HARQ, and above 0 for a policy that beats it."""
+    per_by_user: tuple[float, ...] = field(default=(), kw_only=True)
+
+
+def keep_released_order(subclass: type[Kind]) -> type[Kind]:
+    """Move `per_by_user` behind a subclass's own fields, whose places in `astuple` are released."""
+    subclass.__dataclass_fields__["per_by_user"] = subclass.__dataclass_fields__.pop("per_by_user")
+    return subclass
 
 
 def metric_fields(
-    link: Link, reference: Metrics | None, per: float, transmissions: float, energy: float, decodes: Floats
+    link: Link,
+    reference: Metrics | None,
+    per: float,
+    transmissions: float,
+    energy: float,
+    decodes: Floats,
+    per_by_user: Sequence[float] | Floats = (),
 ) -> dict[str, Any]:
     """The fields of `Metrics`. `decodes` is the latency up to a factor; D-HARQ has no `reference`."""
     per, transmissions, energy = min(float(per), 1.0), float(transmissions), float(energy)
@@ -39,10 +64,11 @@ def metric_fields(
         "per": per,
         "transmissions": transmissions,
         "energy": energy,
-        "goodput": delivered_bits / link.period,
+        "goodput": link.users * delivered_bits / link.period,
         "throughput": delivered_bits / transmissions if transmissions else 0.0,
         "latency": tuple((decodes / (decodes.sum() or 1) * (1 - per)).tolist()),
         "score": 0.0 if reference is None else score(link, reference, per, energy),
+        "per_by_user": tuple(min(float(own), 1.0) for own in per_by_user) if link.users > 1 else (per,),
     }
 
 

@@ -25,6 +25,7 @@ from dharq_env.policies.adapters.adapt import adapt, is_factory
 from dharq_env.policies.adapters.tabulation import AdaptedPolicy
 from dharq_env.protocol.exactness import NotExactError, inexact_settings
 from dharq_env.scoring.metrics import Metrics
+from dharq_env.studies.extrapolation import extrapolation_of, warn_of_extrapolated_rows
 from dharq_env.studies.policy_names import (
     MEMORYLESS_OPTIMAL,
     OPTIMAL,
@@ -86,12 +87,14 @@ def compare_on(
         for name, policy in made.items():
             metrics = evaluate_or_simulate(policy, link, packets, seed, progress, estimator)
             rows.append(row := metrics_row(name, link, metrics))
+            row |= extrapolation_of(policy, link, row["method"])
             if simulate and not isinstance(metrics, SimulatedMetrics):
                 check = simulated(policy, link, packets, seed, progress, estimator)
                 row |= {"simulated_per": check.per, "per_interval": check.per_interval}
                 row |= {"packets": check.packets, "losses": check.losses, "estimator": check.estimator}
             row["gap"] = None if best is None else _gap(best, row["score"])
     warn_of_few_losses(rows, estimator)
+    warn_of_extrapolated_rows(rows)
     if target_per is not None:
         sources = {name: candidates[name] if is_factory(candidates[name]) else made[name] for name in made}
         needs = _required_snrs(sources, link, target_per, seed, progress)
@@ -145,7 +148,7 @@ def _made_for(link: Link, candidates: dict[str, Any], estimator: str) -> dict[st
         except (TypeError, ValueError) as error:
             if name not in (OPTIMAL, MEMORYLESS_OPTIMAL) or not isinstance(error, NotExactError):
                 raise type(error)(f"policy {name}: {error}") from error
-            warnings.warn(f"there is no {name} row: {error}", stacklevel=4)
+            warnings.warn(f"there is no {name} row{' and no gap' * (name == OPTIMAL)}: {error}", stacklevel=4)
     return made
 
 

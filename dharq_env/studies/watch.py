@@ -15,22 +15,22 @@ from dharq_env.link import Link
 from dharq_env.policies.adapters.adapt import as_policy
 from dharq_env.support.files import write_atomically
 
-Frame = dict[str, Timeline]
+Frame = dict[str, list[Timeline]]
 
 
 def frames(policies: Mapping[str, Any], link: Link, slots: int, seed: int) -> Iterator[Frame]:
-    """Each policy's timeline after each slot."""
+    """Each policy's timelines, one a user, after each slot."""
     players = {name: as_policy(policy, link) for name, policy in policies.items()}
     envs = {name: LinkEnv(render_mode="ansi", **link.settings()) for name in players}
     observations = {name: env.reset(seed=seed)[0] for name, env in envs.items()}
     for _ in range(slots):
         for name, env in envs.items():
             observations[name] = env.step(players[name](observations[name]))[0]
-        yield {name: env._viewer.timeline for name, env in envs.items() if env._viewer is not None}
+        yield {name: env._viewer.timelines for name, env in envs.items() if env._viewer is not None}
 
 
 def image(frame: Frame) -> Image.Image:
-    return Image.fromarray(np.vstack([picture(timeline, name) for name, timeline in frame.items()]))
+    return Image.fromarray(np.vstack([picture(users, name) for name, users in frame.items()]))
 
 
 def write_gif(all_frames: Iterator[Frame], path: Path, frames_per_second: float) -> None:

@@ -16,7 +16,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _INLINED_SOURCES = (
     "phy/*.py",
     "protocol/*.py",
-    "scoring/reward.py",
+    "scoring/*.py",
     "planner/policy.py",
     "montecarlo/**/*.py",
 )

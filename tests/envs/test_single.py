@@ -101,8 +101,10 @@ def test_other_misuse_names_its_cause():
         gym.make("DHARQ-v0", snr=3)
     with pytest.raises(ValueError, match="reward='mean'"):
         gym.make("DHARQ-v0", reward="mean")
-    with pytest.raises(ValueError, match=r"correlation=0\.9"):
-        gym.make("DHARQ-Correlated-v0", reward="expected")
+    with pytest.raises(ValueError, match=r"reward='expected' is not allowed with doppler=0\.1"):
+        gym.make("DHARQ-Doppler-v0", reward="expected")
+    with pytest.raises(ValueError, match=r"branches=2, correlation=0\.9"):
+        gym.make("DHARQ-Correlated-v0", reward="expected", branches=2)
     with pytest.raises(ValueError, match="options="):
         gym.make("DHARQ-v0").reset(options={"snr": 3})
 

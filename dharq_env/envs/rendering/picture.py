@@ -1,6 +1,7 @@
 """A timeline as an RGB image."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,13 @@ def _font(size: int) -> Any:
     return ImageFont.load_default(size)
 
 
-def picture(timeline: Timeline, title: str = "") -> Ints:
+def picture(users: Sequence[Timeline], title: str = "") -> Ints:
+    """A strip for each user."""
+    names = [f"{title}  user {user}" for user in range(len(users))] if len(users) > 1 else [title]
+    return np.vstack([_strip(timeline, name) for timeline, name in zip(users, names, strict=True)])
+
+
+def _strip(timeline: Timeline, title: str) -> Ints:
     image = Image.new("RGB", (_WIDTH, _HEIGHT), "white")
     pen, (low, high) = ImageDraw.Draw(image), timeline.snr_range_db
     pen.text((8, 16), f"{title}     {timeline.totals}".strip(), _INK, _font(15), anchor="lm")

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,19 +16,11 @@ from dharq_env.support.text import encodable
 SHOWN_SLOTS = 36
 _TEXT_COLUMNS = 80
 _BARS, _ASCII_BARS = "▁▂▃▄▅▆▇█", "_.-:=+*#"
-
-
-class Step(NamedTuple):
-    slots_left: int  # before the slot
-    action: int
-    snr: Any  # with several branches, one each
-    feedback: int
-    delivered: int
-    lost: int
+_LETTERS, _FEEDBACK = {SEND: "S", BLIND: "B"}, {ACK: "A", NACK: "N"}
+_LEGEND = "S send  B blind  A ACK  N NACK  o delivered  X lost  | deadline of a packet"
 
 
 class Cell(NamedTuple):
-    slot: int
     height: float  # of the SNR, from 0 to 1 over `Timeline.snr_range_db`
     mode: int
     packet: int
@@ -39,16 +32,20 @@ class Cell(NamedTuple):
 
 
 class Timeline:
-    def __init__(self, link: Link) -> None:
-        self.link = link
-        self.slots = self.delivered = self.lost = 0
-        self._steps: deque[Step] = deque(maxlen=SHOWN_SLOTS)
+    """Of one user, whose first packet is released in slot `offset`."""
 
-    def record(self, step: Step) -> None:
-        self._steps.append(step)
-        self.slots += 1
-        self.delivered += step.delivered
-        self.lost += step.lost
+    def __init__(self, link: Link, offset: int = 0) -> None:
+        self.link, self._offset, self._slots_left = link, offset, link.window + offset
+        self.slots = self.delivered = self.lost = 0
+        self._steps: deque[tuple[Any, ...]] = deque(maxlen=SHOWN_SLOTS)
+
+    def record(
+        self, slots_left: int, action: int, snr: Any, feedback: int, delivered: int, lost: int
+    ) -> None:
+        """`slots_left` is that after the slot."""
+        self._steps.append((self._slots_left, action, snr, feedback, delivered, lost))
+        self.slots, self._slots_left = self.slots + 1, slots_left
+        self.delivered, self.lost = self.delivered + delivered, self.lost + lost
 
     @property
     def snr_range_db(self) -> tuple[int, int]:
@@ -62,39 +59,59 @@ class Timeline:
     def cells(self) -> list[Cell]:
         link, (low, high) = self.link, self.snr_range_db
         rule, cells = make_rule(link)[0], []
-        for slot, step in enumerate(self._steps, self.slots - len(self._steps)):
+        for slot, step in enumerate(self._steps, self.slots - len(self._steps) - self._offset):
             slots_left, action, snr, feedback, delivered, lost = step
             skips, mode, level = interpret(rule, slots_left, action)
             packet = (slot + slots_left - link.window) // link.period + int(skips)
             height = min(max((10 * math.log10(np.mean(snr) + 1e-30) - low) / (high - low), 0), 1)
             due, rest = divmod(slot + 1 - link.window, link.period)
-            copy = int(mode), packet, link.power_levels_db[level]
-            cells.append(
-                Cell(slot, height, *copy, feedback, delivered, lost, None if due < 0 or rest else due)
-            )
+            sent = int(mode), packet, link.power_levels_db[level]
+            cells.append(Cell(height, *sent, feedback, delivered, lost, None if due < 0 or rest else due))
         return cells
 
     def text(self) -> str:
-        """One column a slot. A copy is its mode (S or B) and the last digit of its packet."""
+        """One column a slot. A transmission is its mode (S or B) and the last digit of its packet."""
         powered = len(self.link.power_levels_db) > 1
         width = 4 if powered else 3
         cells = self.cells()[-((_TEXT_COLUMNS - 9) // width) :]
-        letters, bars = {SEND: "S", BLIND: "B"}, _bars()
         rows = {
-            "SNR": [2 * bars[round(cell.height * (len(bars) - 1))] for cell in cells],
-            "copy": [f"{letters[c.mode]}{c.packet % 10}" if c.mode in letters else "." for c in cells],
-            "power dB": [f"{cell.power_db:+.0f}" if cell.mode in letters else "" for cell in cells],
-            "feedback": [{ACK: "A", NACK: "N"}.get(cell.feedback, "") for cell in cells],
+            "SNR": [2 * _bar(cell) for cell in cells],
+            "packet": [f"{_LETTERS[c.mode]}{c.packet % 10}" if c.mode in _LETTERS else "." for c in cells],
+            "power dB": [f"{cell.power_db:+.0f}" if cell.mode in _LETTERS else "" for cell in cells],
+            "feedback": [_FEEDBACK.get(cell.feedback, "") for cell in cells],
             "outcome": ["X" * cell.lost + "o" * cell.delivered for cell in cells],
             "deadline": ["" if cell.due is None else f"{cell.due % 10}|" for cell in cells],
         }
         if not powered:
             del rows["power dB"]
         lines = [name.ljust(9) + "".join(mark.ljust(width) for mark in row) for name, row in rows.items()]
-        legend = "S send  B blind  A ACK  N NACK  o delivered  X lost  | deadline of a packet"
-        return "\n".join([self.totals, *(line.rstrip() for line in lines), legend])
+        return "\n".join([self.totals, *(line.rstrip() for line in lines), _LEGEND])
 
 
-def _bars() -> str:
+def as_text(users: Sequence[Timeline]) -> str:
+    """Several users get one row each. A slot shows its SNR, transmission, feedback and outcome."""
+    if len(users) == 1:
+        return users[0].text()
+    rows = [user.cells()[-((_TEXT_COLUMNS - 9) // 5) :] for user in users]
+    lines = [f"user {user}".ljust(9) + "".join(map(_marks, cells)) for user, cells in enumerate(rows)]
+    if len(users[0].link.power_levels_db) > 1:
+        powers = (
+            "".join(f"{cell.power_db:+.0f}" for cell in slot if cell.mode in _LETTERS)
+            for slot in zip(*rows, strict=True)
+        )
+        lines.append("power dB " + "".join(power.ljust(5) for power in powers))
+    delivered, lost = sum(user.delivered for user in users), ", ".join(str(user.lost) for user in users)
+    totals = f"slot {users[0].slots}   delivered {delivered}   lost {lost}"
+    return "\n".join([totals, *(line.rstrip() for line in lines), _LEGEND])
+
+
+def _marks(cell: Cell) -> str:
+    outcome = "X" if cell.lost else "o" if cell.delivered else " "
+    sent = _LETTERS.get(cell.mode, ".") + _FEEDBACK.get(cell.feedback, " ")
+    return _bar(cell) + sent + outcome + (" " if cell.due is None else "|")
+
+
+def _bar(cell: Cell) -> str:
     """Text is made to be printed, and a Windows code page has no block characters."""
-    return _BARS if encodable(_BARS) == _BARS else _ASCII_BARS
+    bars = _BARS if encodable(_BARS) == _BARS else _ASCII_BARS
+    return bars[round(cell.height * (len(bars) - 1))]

@@ -4,8 +4,9 @@ import sys
 import time
 from typing import Any
 
-from dharq_env.envs.rendering.timeline import Step, Timeline
-from dharq_env.link import Link
+from dharq_env.envs.rendering.timeline import Timeline, as_text
+from dharq_env.link import Link, release_offsets, user_links
+from dharq_env.protocol.actions import own_actions
 from dharq_env.support.limits import Choice
 from dharq_env.support.text import encodable
 
@@ -33,13 +34,23 @@ class Viewer:
 
     def __init__(self, link: Link, mode: str) -> None:
         self._mode = Choice(*RENDER_MODES).check("render_mode", mode)
-        self.timeline, self._terminal = Timeline(link), Terminal()
+        self._terminal = Terminal()
+        self.reset(link)
 
     def reset(self, link: Link) -> None:
-        self.timeline = Timeline(link)
+        self.timelines = list(map(Timeline, user_links(link), release_offsets(link)))
+        self._own_actions = own_actions(link).tolist()
 
-    def record(self, step: Step) -> None:
-        self.timeline.record(step)
+    def record(self, states: Any, action: int, snr: Any, totals: tuple[int, int, int]) -> None:
+        """`totals` are the slot's feedback, deliveries and losses. Each user's own are in `states`."""
+        if len(self.timelines) == 1:
+            self.timelines[0].record(int(states["known"][0]), action, snr, *totals)
+        else:
+            for timeline, state, own, own_snr in zip(
+                self.timelines, states, self._own_actions[action], snr, strict=True
+            ):
+                outcome = (int(state[name]) for name in ("feedback", "delivered", "lost"))
+                timeline.record(int(state["known"][0]), own, own_snr, *outcome)
         if self._mode == "human":
             self.render()
 
@@ -47,8 +58,8 @@ class Viewer:
         if self._mode == "rgb_array":
             from dharq_env.envs.rendering.picture import picture  # Pillow loads only for pictures.
 
-            return picture(self.timeline)
+            return picture(self.timelines)
         if self._mode == "ansi":
-            return self.timeline.text()
-        self._terminal.show(self.timeline.text())
+            return as_text(self.timelines)
+        self._terminal.show(as_text(self.timelines))
         return None

@@ -78,7 +78,7 @@ class Grid:
 def make_grid(fixed: dict[str, Any], axes: dict[str, list[Any]]) -> Grid:
     """A checked link for each distinct combination. Where `fading` varies, each kind takes its parameter."""
     kinds = axes.get("fading", [])
-    always = [name for kind, name in FADING_PARAMETERS.items() if kind not in kinds]
+    always = [name for name, kind in FADING_PARAMETERS.items() if kind not in kinds]
     links: dict[str, tuple[Link, dict[str, Any]]] = {}
     for values in itertools.product(*axes.values()):
         point = dict(zip(axes, values, strict=True))

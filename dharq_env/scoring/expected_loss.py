@@ -1,0 +1,130 @@
+"""The mean loss of the coming slot, given the earlier gains and what the receiver holds of the head.
+
+The slot's own fade, the packet's draw and any feedback error are integrated out. The fade is forecast as a
+`steady` SNR and fresh scatter of some `scale`, so that SNR / scale is a noncentral gamma variable. Its root,
+the *amplitude*, is close to normal, and a few Gauss-Legendre nodes integrate over it.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaln, ive
+
+from dharq_env.link import Link
+from dharq_env.phy.fading import gain_distribution
+from dharq_env.protocol.actions import own_action
+from dharq_env.protocol.receiver import drop_head, margin, receive
+from dharq_env.protocol.records import delay_of
+from dharq_env.protocol.transmitter import SEND, SILENT, interpret, oldest_in_flight
+from dharq_env.support.arrays import Floats, Ints, Record, Records
+from dharq_env.support.compiled import inlined, kernel
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
+_REACH = 5.7  # of the amplitude from its mean: eight standard deviations
+_FAILS, _DECODES = -6.0, 8.4  # Beyond these margins, the outcome is as good as certain.
+_STEADIEST = 1e8  # Past this ratio of steady SNR to scale, the fade is as good as known.
+_TABLE_STEPS = 256
+
+
+def amplitude_density(link: Link) -> tuple[float, Floats]:
+    """The shape M, and ln(2·(t/2)^(1−M)·I_(M−1)(t)·e^−t) at evenly spaced ln(1 + t). Numba has no Bessel."""
+    shape = float(getattr(gain_distribution(link), "shape", 1))
+    t = np.expm1(np.arange(1, _TABLE_STEPS * math.log(4 * _STEADIEST)) / _TABLE_STEPS)
+    with np.errstate(divide="ignore"):  # A large Nakagami shape underflows, but needs t = 0 only.
+        logs = np.log(ive(shape - 1, t)) - (shape - 1) * np.log(t / 2)
+    return shape, math.log(2) + np.append(-gammaln(shape), logs)
+
+
+@kernel
+def expected_losses(
+    rules: Records, states: Records, actions: Ints, forecasts: Floats, shape: float, log_bessel: Floats
+) -> Floats:
+    """For each link, summed over its users. `states` and `forecasts` have an axis of users."""
+    rule, losses, trial = rules[0], np.zeros(len(states)), np.empty(2, states.dtype)
+    for user in range(states.shape[1]):
+        for link in range(len(states)):
+            state = states[link, user]
+            skips, mode, level = interpret(rule, state.known[0], own_action(rule.levels, actions[link], user))
+            losses[link] += skips and not state.decoded_at
+            # The packet in hand is lost if it is dropped while it is undecoded.
+            due = (
+                (SILENT if skips else oldest_in_flight(rule, state.known)[0])
+                if delay_of(rule, state)
+                else mode
+            )
+            dropped = 1.0 if state.known[0] == 1 and not skips else rule.nack_as_ack * (due == SEND)
+            if not dropped or (state.decoded_at and not skips):
+                continue
+            if mode != SILENT:
+                trial[0] = state
+                if skips:
+                    drop_head(trial[0])
+                power = rule.power[level]
+                steady, scale = power * forecasts[link, user, 0], power * forecasts[link, user, 1]
+                dropped *= _still_failing(rule, trial, mode, steady, scale, shape, log_bessel)
+            losses[link] += dropped
+    return losses
+
+
+@inlined
+def _still_failing(
+    rule: Record, trial: Records, mode: int, steady: float, scale: float, shape: float, log_bessel: Floats
+) -> float:
+    """The probability that one more transmission leaves `trial[0]` undecoded, given that it is now."""
+    before = _error(margin(rule, trial[0])) if trial[0].copies[0] + trial[0].copies[1] else 1.0
+    if steady >= _STEADIEST * scale:
+        return min(_error(_margin_after(rule, trial, mode, steady)) / before, 1.0)
+    sight = math.sqrt(steady / scale)
+    middle = math.sqrt(sight**2 + shape)
+    low, high = max(middle - _REACH, 0.0), middle + _REACH
+    high = _amplitude_at(rule, trial, mode, scale, _DECODES, low, high)
+    split = _amplitude_at(rule, trial, mode, scale, _FAILS, low, high)
+    total = 0.0
+    for start, end, may_decode in ((low, split, False), (split, high, True)):
+        half = (end - start) / 2
+        for node in range(len(_NODES) if half > 0 else 0):
+            amplitude = start + half * (1 + _NODES[node])
+            mass = half * _WEIGHTS[node] * _density(amplitude, sight, shape, log_bessel)
+            if may_decode:
+                mass *= min(_error(_margin_after(rule, trial, mode, scale * amplitude**2)) / before, 1.0)
+            total += mass
+    return min(total, 1.0)
+
+
+@inlined
+def _amplitude_at(
+    rule: Record, trial: Records, mode: int, scale: float, wanted: float, low: float, high: float
+) -> float:
+    """Where the margin is about `wanted`, or else the nearer end."""
+    if _margin_after(rule, trial, mode, scale * low**2) >= wanted:
+        return low
+    if _margin_after(rule, trial, mode, scale * high**2) <= wanted:
+        return high
+    for _ in range(60):
+        middle = (low + high) / 2
+        excess = _margin_after(rule, trial, mode, scale * middle**2) - wanted
+        if abs(excess) < 0.5:
+            break
+        low, high = (low, middle) if excess > 0 else (middle, high)
+    return middle
+
+
+@inlined
+def _margin_after(rule: Record, trial: Records, mode: int, snr: Any) -> float:
+    trial[1] = trial[0]
+    receive(rule, trial[1], mode, snr, 1.0)
+    return margin(rule, trial[1])
+
+
+@inlined
+def _error(margin: float) -> float:
+    return 0.5 * math.erfc(margin / math.sqrt(2))
+
+
+@inlined
+def _density(amplitude: float, sight: float, shape: float, log_bessel: Floats) -> float:
+    place = math.log(1 + 2 * amplitude * sight) * _TABLE_STEPS
+    row = int(place)
+    bessel = log_bessel[row] + ((place - row) * (log_bessel[row + 1] - log_bessel[row]) if sight else 0.0)
+    return math.exp(bessel + (2 * shape - 1) * math.log(amplitude) - (amplitude - sight) ** 2)
