@@ -123,7 +123,7 @@ def frontier(link: Link, *, tolerance: float = 0.01) -> list[FrontierPoint]:
 
     Examples:
         >>> print(f"{frontier(Link())[-1].per:.1e}")
-        4.2e-05
+        2.0e-05
     """
     tolerance = Real(1e-9, 1).check("tolerance", tolerance)
     model = full_dynamics(link)

@@ -12,10 +12,11 @@ from dharq_env.link import Link
 from dharq_env.montecarlo.episodes import DECODES, ENERGY, SENT
 from dharq_env.montecarlo.estimators import COUNTING
 from dharq_env.montecarlo.intervals import mean_half_width
-from dharq_env.scoring.metrics import Metrics, metric_fields, score
+from dharq_env.scoring.metrics import Metrics, keep_released_order, metric_fields, score
 from dharq_env.support.arrays import Floats
 
 
+@keep_released_order
 @dataclass(frozen=True)
 class SimulatedMetrics(Metrics):
     """The `Metrics` that `simulate` estimates, with their uncertainty.

@@ -11,7 +11,7 @@ import dharq_env as dh
 from dharq_env.envs.presets import PRESETS
 from dharq_env.exact.chain import SlotChain
 from dharq_env.exact.mdp import full_dynamics
-from dharq_env.exact.optimum import _table_policy, best_score
+from dharq_env.exact.optimum import best_score, table_policy
 from dharq_env.exact.reference import reference_metrics
 from dharq_env.protocol.graph import state_count
 
@@ -97,7 +97,7 @@ def test_of_histories_that_look_alike_the_likelier_decides():
     assert kinds == state_count(dataclasses.replace(link, ack_as_nack=0)) < len(tables.states)
     actions = np.random.default_rng(1).integers(1, 3, size=len(tables.states))
     shares = SlotChain(model, np.eye(9)[actions]).occupancy
-    played, conflicts = _table_policy(link, model, actions)(tables.observations), 0
+    played, conflicts = table_policy(link, model, actions)(tables.observations), 0
     for seen in np.unique(model.seen[shares > 1e-12]):
         alike = np.flatnonzero(model.seen == seen)
         assert set(played[alike]) == {actions[alike[shares[alike].argmax()]]}

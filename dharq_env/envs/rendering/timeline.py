@@ -76,7 +76,7 @@ class Timeline:
         cells = self.cells()[-((_TEXT_COLUMNS - 9) // width) :]
         rows = {
             "SNR": [2 * _bar(cell) for cell in cells],
-            "packet": [f"{_LETTERS[c.mode]}{c.packet % 10}" if c.mode in _LETTERS else "." for c in cells],
+            "copy": [f"{_LETTERS[c.mode]}{c.packet % 10}" if c.mode in _LETTERS else "." for c in cells],
             "power dB": [f"{cell.power_db:+.0f}" if cell.mode in _LETTERS else "" for cell in cells],
             "feedback": [_FEEDBACK.get(cell.feedback, "") for cell in cells],
             "outcome": ["X" * cell.lost + "o" * cell.delivered for cell in cells],
