@@ -23,9 +23,10 @@ def _span(digits: int) -> Callable[[Sequence[float]], str]:
 
 _COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
     "per": ("PER", "{:.3e}".format),
+    "per_by_user": ("worst user", lambda pers: f"{max(pers):.3e}"),
     "simulated_per": ("simulated", "{:.3e}".format),
     "per_interval": ("PER interval", lambda ends: "{:.2e} to {:.2e}".format(*ends)),
-    "transmissions": ("copies", _fixed(3)),
+    "transmissions": ("transmissions", _fixed(3)),
     "energy": ("energy", _fixed(2)),
     "goodput": ("goodput", _fixed(4)),
     "throughput": ("throughput", _fixed(4)),
@@ -73,8 +74,10 @@ def print_rows(rows: Sequence[Row], args: Namespace, leading: Sequence[str] = ()
 
 
 def _shows(row: Row, key: str) -> bool:
-    """An exact figure's interval has no width, and says nothing."""
+    """An exact result's interval has no width, and a single user is not the worst."""
     value = row.get(key)
+    if key == "per_by_user":
+        return len(value or ()) > 1
     return value is not None and not (
         key.endswith("_interval") and row["method"] == "exact" and len(set(value)) == 1
     )
@@ -90,30 +93,35 @@ def _table(rows: Sequence[Row], leading: Sequence[str]) -> str:
     numbers = {key: column for key, column in _COLUMNS.items() if any(_shows(row, key) for row in rows)}
     lines = [[*texts, *(title for title, _ in numbers.values())]]
     for row in rows:
-        figures = (show(row[key]) if _shows(row, key) else "-" for key, (_, show) in numbers.items())
-        lines.append([*(printable(row.get(key, "-")) for key in texts), *figures])
+        cells = (show(row[key]) if _shows(row, key) else "-" for key, (_, show) in numbers.items())
+        lines.append([*(printable(row.get(key, "-")) for key in texts), *cells])
     return aligned(lines, left=len(texts))
 
 
 def _legend(rows: Sequence[Row]) -> list[str]:
+    from dharq_env.studies.extrapolation import extrapolation_note  # `--help` imports this file.
+
     def has(key: str) -> bool:
         return any(row.get(key) is not None for row in rows)
 
     packets = max(row.get("packets", 0) for row in rows)
     intervals = (
-        "Intervals are 95%. Rare losses were measured by splitting, and common ones by counting."
+        "Intervals are 95%. Rare losses were measured by splitting, and common ones by plain Monte Carlo."
         if _any_split(rows)
         else f"Intervals are 95%, from {packets:,} packets on the same channel."
     )
     has_errors = any(row.get("packets") == 0 for row in rows)  # See `metrics_row`.
     exact = all(row["method"] == "exact" for row in rows)
+    note = extrapolation_note(rows)
+    results = "Results are exact, per packet." if exact and not note else "Results are per packet."
+    zero = "D-HARQ with true feedback scores 0." if has_errors else "D-HARQ scores 0."
     return [
-        "Figures are exact, per packet. D-HARQ scores 0." if exact and not has_errors else "",
-        "Figures are exact, per packet. D-HARQ with true feedback scores 0." if exact and has_errors else "",
-        "" if exact else "Figures are per packet. Scores are relative to D-HARQ on the ideal link.",
+        f"{results} {zero if exact else 'Scores are relative to D-HARQ on the ideal link.'}",
+        "The PER is the mean over the users." if any(_shows(row, "per_by_user") for row in rows) else "",
         "The gap is the score still missing to the optimum." if has("gap") else "",
         "The gain is the SNR saved against D-HARQ." if has("gain_db") else "",
         intervals if packets else "",
         "The SNRs needed are simulated, by splitting." if has("required_snr_interval") else "",
         "Trained rows give the median and an interval across seeds." if has("seeds") else "",
+        note and f"{note}.",
     ]
