@@ -3,14 +3,18 @@
 import copy
 import dataclasses
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from gymnasium import error
+from gymnasium.envs.registration import EnvSpec
 
 from dharq_env.envs.presets import PRESET_SNRS, SNRS_DB, is_unchosen_snr
 from dharq_env.envs.task import task_of
+from dharq_env.envs.wrapped import LiveSpec
+from dharq_env.exact.reference import reference_metrics
+from dharq_env.failure.extrapolation import warn_of_extrapolation
 from dharq_env.link import TRACE_OPTIONS, Link, require_link, without_unused
 from dharq_env.protocol.observation import LAYOUT_SETTINGS, VIEW_SETTINGS
 from dharq_env.support.limits import Choice
@@ -37,6 +41,13 @@ class EnvSettings:
         links = [dataclasses.replace(link, snr_db=snr_db) for snr_db in self.snrs_db or ()] or [link]
         self.tasks = [task_of(each, reward) for each in links]
         self._given = {name: copy.copy(fields.get(name, getattr(Link, name))) for name in _DERIVED}
+
+    def warn_of_extrapolation(self) -> None:
+        """Once for an env, at its highest SNR."""
+        link = max((task.link for task in self.tasks), key=lambda link: link.snr_db)
+        warn_of_extrapolation(
+            link, lambda each: reference_metrics(each).per, "the PER of the reward's reference"
+        )
 
     def changed(self, changes: Mapping[str, Any]) -> "EnvSettings":
         if not changes:
@@ -89,6 +100,13 @@ class EnvSettings:
         except (TypeError, AttributeError) as fault:
             raise ValueError(f"options={options!r:.80} is not allowed: {fault}") from None
 
+    def keywords(self) -> dict[str, Any]:
+        """What `gym.make` needs to make an env with these settings."""
+        settings = self.tasks[0].link.settings() | {"feedback_symbols": self._given["feedback_symbols"]}
+        changed = {name: value for name, value in settings.items() if value != getattr(Link, name)}
+        snr = {"snrs_db": self.snrs_db} if self.snrs_db else {"snr_db": settings["snr_db"]}
+        return {name: changed[name] for name in changed if name != "snr_db"} | snr | {"reward": self.reward}
+
     def value(self, name: str, running: Link) -> Any:
         """A setting as it will be from the next reset on. Of several SNRs, it is the `running` link's."""
         if name in ("reward", "snrs_db"):
@@ -120,6 +138,26 @@ class Adjustable:
 
     reward: str
     snrs_db: tuple[float, ...] | None
+    _spec: EnvSpec | None = None
+    _fits_spec = True  # One spec cannot describe a batch of links that differ.
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        return self._spec if self._fits_spec else None
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        self._spec = copy.copy(spec)
+        if self._spec is not None:
+            self._spec.__class__, self._spec.kwargs = LiveSpec, dict(self._spec.kwargs)
+
+    def _update_spec(self, settings: Iterable[EnvSettings]) -> None:
+        if self._spec is not None:
+            first, *others = (each.keywords() for each in settings)
+            self._fits_spec = all(other == first for other in others)
+            for name in (*SETTINGS, PRESET_SNRS):
+                self._spec.kwargs.pop(name, None)
+            self._spec.kwargs.update(first)
 
     def _setting(self, name: str) -> Any:
         raise NotImplementedError

@@ -82,6 +82,7 @@ class LinkEnv(Adjustable, Writable, gym.Env[Floats, int]):
         self, *, reward: str = "sampled", render_mode: str | None = None, snrs_db: Any = None, **settings: Any
     ) -> None:
         self._settings = EnvSettings(settings | {"reward": reward, "snrs_db": snrs_db})
+        self._settings.warn_of_extrapolation()
         self._take_up(self._settings.tasks[0])
         self.observation_space, self.action_space = self._task.spaces()  # type: ignore[assignment]
         self._action_count = action_count(self.link)
@@ -132,6 +133,7 @@ class LinkEnv(Adjustable, Writable, gym.Env[Floats, int]):
 
     def _change(self, changes: Mapping[str, Any]) -> None:
         self._settings = self._settings.changed(changes)
+        self._update_spec([self._settings])
 
     @property
     def np_random(self) -> np.random.Generator:
@@ -148,7 +150,9 @@ class LinkEnv(Adjustable, Writable, gym.Env[Floats, int]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Floats, dict[str, Any]]:
         seed = None if seed is None else SEED.check("seed", seed)
-        self._settings = self._settings.with_options(options)
+        if (changed := self._settings.with_options(options)) is not self._settings:
+            self._settings = changed
+            self._update_spec([changed])
         super().reset(seed=seed)
         tasks = self._settings.tasks
         task = tasks[self.np_random.integers(len(tasks)) if len(tasks) > 1 else 0]

@@ -65,6 +65,7 @@ class LinkVectorEnv(Adjustable, VectorEnv[Floats, Ints, Any]):
         self._settings = BatchSettings(
             EnvSettings(settings | {"reward": reward, "snrs_db": snrs_db}), self.num_envs
         )
+        self._settings.by_link[0].warn_of_extrapolation()
         self._episode, self._spans = -1, self._settings.deal(0)
         self._sub_batches: list[sub_batch.SubBatch] = []
         self._own_generators: list[np.random.Generator] = []  # after a reset with a list of seeds
@@ -101,7 +102,7 @@ class LinkVectorEnv(Adjustable, VectorEnv[Floats, Ints, Any]):
         return self._settings.by_link[0].value(name, self.link)
 
     def _change(self, changes: Mapping[str, Any]) -> None:
-        self._settings.change(dict.fromkeys(range(self.num_envs), changes))
+        self.change_links(dict.fromkeys(range(self.num_envs), changes))
 
     def get_attr(self, name: str) -> tuple[Any, ...]:
         """One value for each link."""
@@ -118,13 +119,14 @@ class LinkVectorEnv(Adjustable, VectorEnv[Floats, Ints, Any]):
     def set_attr(self, name: str, values: Any) -> None:
         """From the next reset on. As in Gymnasium's own vector envs, a list or tuple has one value a link."""
         if isinstance(values, list | tuple) or (np.ndim(values) and name not in _SEQUENCES):
-            self._settings.change(dict(enumerate({name: each} for each in self._one_each(name, values))))
+            self.change_links(dict(enumerate({name: each} for each in self._one_each(name, values))))
         else:
             self._change({name: values})
 
     def change_links(self, changes: Mapping[int, Mapping[str, Any]]) -> None:
         """Change the settings of some links, by index, from the next reset on."""
         self._settings.change(changes)
+        self._update_spec(dict.fromkeys(self._settings.by_link))
 
     @property
     def np_random(self) -> np.random.Generator:

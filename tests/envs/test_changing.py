@@ -7,6 +7,7 @@ import pickle
 import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import data_equivalence
 from helpers import assert_mean, close
 
@@ -268,3 +269,50 @@ def test_settings_that_do_less_than_they_seem_to_get_a_warning():
         dh.Link(code="nr-ldpc", log_term="none")
     with pytest.warns(UserWarning, match="feedback_delay=1 and period=2"):
         gym.make("DHARQ-v0", feedback_delay=1, snr_db=29)
+
+
+def test_the_reward_can_be_changed_under_a_reward_wrapper():
+    def doubled(**settings):
+        env = gym.wrappers.TransformReward(
+            gym.make("DHARQ-v0", snr_db=0, **settings), lambda reward: 2 * reward
+        )
+        return gym.wrappers.ClipReward(env, -1e9)
+
+    env, other = doubled(), gym.wrappers.ClipReward(gym.make("CartPole-v1"), 0)
+    env.set_wrapper_attr("reward", "expected")
+    assert data_equivalence(episode(env), episode(doubled(reward="expected")), exact=True)
+    for wrapper, value in ((env, abs), (other, "text")):  # Other uses are as Gymnasium has them.
+        wrapper.set_wrapper_attr("reward", value)
+        assert wrapper.reward is value
+
+
+@pytest.mark.parametrize("env_id", ["DHARQ-v0", "DHARQ-MixedSNR-v0"])
+@pytest.mark.parametrize("changes", [each for each in CHANGES if "snr_trace" not in each], ids=str)
+def test_the_spec_follows_a_change(env_id, changes):
+    original = gym.wrappers.RecordEpisodeStatistics(gym.make(env_id, max_episode_steps=77))
+    before, batch = copy.deepcopy(original.spec), gym.make_vec(original.unwrapped.spec, 2)
+    env = copy.deepcopy(original)
+    env.reset(options=changes)
+    remade = gym.make(EnvSpec.from_json(env.spec.to_json()))
+    assert data_equivalence(episode(remade), episode(env), exact=True)
+    assert (remade.spec.max_episode_steps, original.spec) == (77, before)
+    batch.reset(options=changes)
+    assert gym.make_vec(batch.spec).get_attr("link")[0].settings() | {
+        "snr_db": 0
+    } == env.unwrapped.link.settings() | {"snr_db": 0}
+    assert original.spec == before != env.spec
+
+
+def test_links_that_differ_have_no_spec():
+    envs = gym.make_vec("DHARQ-v0", 2)
+    envs.set_attr("snr_db", [1, 2])
+    assert envs.spec is None
+    envs.snr_db = 3
+    assert (envs.spec.kwargs["snr_db"], envs.spec.kwargs["num_envs"]) == (3, 2)
+
+
+def test_an_env_warns_once_of_an_extrapolated_code():
+    for make in (gym.make, gym.make_vec):
+        with pytest.warns(UserWarning, match="100% of the PER of the reward's reference") as caught:
+            make("DHARQ-v0", code="nr-ldpc", fading="none", snrs_db=[-9, 4, 5]).reset()
+        assert len(caught) == 1
