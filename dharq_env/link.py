@@ -2,8 +2,10 @@
 
 import dataclasses
 import difflib
+import inspect
 import math
 import os
+import textwrap
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -61,13 +63,20 @@ class Doppler(Real):
 
 @dataclass(frozen=True)
 class Link:
-    """A validated link. Each field is also a `gym.make` keyword and a command-line flag.
+    """The settings of a wireless link with deadlines. They are checked at once, and never change.
 
-    >>> Link(snr_db=5, period=3).feedback_symbols
-    32
-    >>> Link(max_credit=2)
-    Traceback (most recent call last):
-    ValueError: max_credit=2 is not allowed: it must be below period=2
+    A packet is released every `period` slots, and is due `period + max_credit` slots later. Each setting is
+    also a keyword of `gym.make` and a flag of the commands, such as `--snr-db`.
+
+    Raises:
+        ValueError: A setting is past its limits, or does not go with another. The message names it.
+
+    Examples:
+        >>> Link(snr_db=5, period=3).feedback_symbols
+        32
+        >>> Link(max_credit=2)
+        Traceback (most recent call last):
+        ValueError: max_credit=2 is not allowed: it must be below period=2
     """
 
     snr_db: float = setting(10.0, "mean SNR in dB at nominal power, per antenna", SNR_DB)
@@ -82,22 +91,24 @@ class Link:
         (0.0,), "transmit powers relative to nominal", PowerLevels(MAX_POWER_LEVELS)
     )
     energy_weight: float = setting(1.0, "weight of energy in the reward (w)", Real(0, 1e12))
-    fading: str = setting("rayleigh", "law of the gain", Choice("rayleigh", "rician", "nakagami", "none"))
+    fading: str = setting(
+        "rayleigh", "distribution of the channel's gain", Choice("rayleigh", "rician", "nakagami", "none")
+    )
     rician_k_db: float | None = setting(None, "K factor in dB, for Rician fading", Real(-30, 40))
     nakagami_m: float | None = setting(None, "shape, for Nakagami fading", Real(0.5, 100))
-    antennas: int = setting(1, "receive antennas, combined by MRC", Whole(1, 64))
+    antennas: int = setting(1, "receive antennas, with maximal-ratio combining", Whole(1, 64))
     coherence_slots: int = setting(1, "slots for which a gain is held", Whole(1, 1_000_000))
     correlation: float = setting(0.0, "Gauss-Markov coefficient between blocks", Real(-1, 1, exclusive=True))
     nack_as_ack: float = setting(0.0, "probability that a NACK is read as an ACK", Real(0, 1))
     ack_as_nack: float = setting(0.0, "probability that an ACK is read as a NACK", Real(0, 1))
-    snr_report: bool = setting(False, "feedback also carries the SNR and the information gathered", Flag())
+    snr_report: bool = setting(False, "feedback also reports the SNR and the information gathered", Flag())
     snr_trace: Any = setting(None, "log in dB that the mean SNR follows", Trace(), repr=False)
     trace_column: str | None = setting(None, "header of the log's column, or its number from 1", Text())
     slots_per_sample: int = setting(1, "slots for which a reading of the log is held", Whole(1, 1_000_000))
     trace_unit: str | None = setting(None, "unit of the log; its header's if unset, or else dB", UNIT)
     trace_rows: str | None = setting(None, "the log's rows to read, such as IMSI=2", Text())
     trace_missing: float | None = setting(None, "the log's value for no reading", MARK)
-    feedback_delay: int = setting(0, "slots that an answer takes (d)", Whole(0, MAX_DELAY))
+    feedback_delay: int = setting(0, "slots that an ACK or NACK takes (d)", Whole(0, MAX_DELAY))
     code: Any = setting("ideal", "the channel code", Code(*NAMED_CODES))
     branches: int = setting(1, "independent fades that a slot is spread over (B)", Whole(1, MAX_BRANCHES))
     observe_snr: bool = setting(False, "the observation ends with the mean SNR", Flag())
@@ -147,7 +158,7 @@ class Link:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def ideal(self) -> "Link":
-        """This link without memory, reports or feedback errors. The reward's reference comes from it."""
+        """The reward's reference link: this one with independent fading, no reports and true feedback."""
         dropped = (*IMPERFECTIONS, *TRACE_OPTIONS)
         return Link(**{name: value for name, value in self.settings().items() if name not in dropped})
 
@@ -255,6 +266,28 @@ class Link:
             self._store(name, None)
 
 
+def describe_setting(field: "dataclasses.Field[Any]") -> str:
+    default = "" if field.default is None else f" (default {field.default})"
+    return f"{field.metadata['meaning']}: {field.metadata['limit']}{default}"
+
+
+def _with_settings(docstring: str) -> str:
+    """`help(Link)` lists each setting with the text that `--help` shows for it."""
+    entries = (
+        textwrap.fill(
+            f"{field.name}: {describe_setting(field)}.",
+            106,
+            initial_indent=" " * 4,
+            subsequent_indent=" " * 8,
+        )
+        for field in dataclasses.fields(Link)
+    )
+    return inspect.cleandoc(docstring).replace("Raises:", "\n".join(["Args:", *entries, "", "Raises:"]))
+
+
+Link.__doc__ = _with_settings(Link.__doc__ or "")
+
+
 def require_link(link: Any) -> None:
     if not isinstance(link, Link):
         raise TypeError(f"link={link!r:.80} is not allowed: it must be a Link, such as env.unwrapped.link")
@@ -276,6 +309,11 @@ def user_links(link: Link) -> list[Link]:
         dataclasses.replace(link, snr_db=link.snr_db + gain, user_gains_db=Link.user_gains_db)
         for gain in link.user_gains_db
     ]
+
+
+def snr_limits(link: Link) -> Real:
+    """The values of `snr_db` that keep it, and every user, within the limits."""
+    return Real(SNR_DB.low - min(*link.user_gains_db, 0), SNR_DB.high - max(*link.user_gains_db, 0))
 
 
 def user_axis(link: Link) -> tuple[int, ...]:

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 from dharq_env.envs.presets import PRESETS
-from dharq_env.link import Link
+from dharq_env.link import Link, describe_setting
 from dharq_env.montecarlo.estimators import COUNTING, ESTIMATOR, SPLITTING_PRECISION
 from dharq_env.support.limits import Flag, read_number
 
@@ -21,7 +21,7 @@ def add_policies(command: Any, meaning: str) -> None:
 
 
 def add_table_flags(command: Any, seed_meaning: str) -> None:
-    add_number(command, "--packets", "packets for each simulated figure", 1_000_000)
+    add_number(command, "--packets", "packets for each simulated result", 1_000_000)
     add_number(command, "--seed", seed_meaning, 0)
     formats = command.add_mutually_exclusive_group()
     formats.add_argument("--json", action="store_true", help="print only a JSON list, one object a row")
@@ -35,10 +35,8 @@ def add_link_flags(command: Any) -> None:
     )
     for field in dataclasses.fields(Link):
         flag, limit = "--" + field.name.replace("_", "-"), field.metadata["limit"]
-        default = "" if field.default is None else f" (default {field.default})"
-        meaning = f"{field.metadata['meaning']}: {limit}{default}"
         count = "*" if isinstance(limit, Flag) else "+"
-        group.add_argument(flag, nargs=count, action="append", metavar="X", help=meaning)
+        group.add_argument(flag, nargs=count, action="append", metavar="X", help=describe_setting(field))
         if isinstance(limit, Flag):
             group.add_argument(f"--no-{flag[2:]}", dest=field.name, action="append_const", const=["false"])
 
@@ -48,7 +46,7 @@ def add_estimator(command: Any) -> None:
         "--estimator",
         default=COUNTING,
         metavar="NAME",
-        help=f"for simulated figures: {ESTIMATOR}, which measures rare losses to "
+        help=f"for simulated results: {ESTIMATOR}, which measures rare losses to "
         f"within {SPLITTING_PRECISION:.0%}% (default {COUNTING})",
     )
 

@@ -15,7 +15,22 @@ from dharq_env.support.limits import SEED
 
 
 class Policy:
-    """A rule from observations to actions on one link. Subclasses write `actions`."""
+    """A rule from observations to actions on one link. Call it with one observation or with a batch.
+
+    To write your own, subclass it and define `actions`, which takes a batch. Define `probabilities` too if it
+    acts at random. If it remembers earlier slots, set `has_memory = True` and define `reset`.
+
+    Args:
+        link: The link whose observations it reads.
+
+    Examples:
+        >>> from dharq_env import action, evaluate
+        >>> class AlwaysBlind(Policy):
+        ...     def actions(self, observations):
+        ...         return np.full(len(observations), action(self.link, "BLIND"))
+        >>> round(evaluate(AlwaysBlind, Link()).energy)
+        128
+    """
 
     reads_reports = True  # False if the entries that `snr_report` and `observe_snr` add play no part
     has_memory = False  # True if `actions` depends on calls since `reset`; row i is always link i
@@ -38,7 +53,7 @@ class Policy:
         raise NotImplementedError
 
     def probabilities(self, observations: Floats) -> Floats:
-        """The probability of each action, for each row. Grading uses this when `deterministic=False`."""
+        """The probability of each action, for each row. Evaluation uses this when `deterministic=False`."""
         return np.eye(action_count(self.link))[self.actions(observations)]
 
     def reset(self) -> None:
@@ -63,8 +78,16 @@ class Policy:
     ) -> tuple[Ints, None]:
         """The actions, in the form that the tools of Stable-Baselines3 and sb3-contrib expect.
 
-        `episode_start` calls `reset`. `deterministic=False` draws from `probabilities`. `action_masks`
-        leaves the policy its other actions, or else the ones that the link would make of the masked.
+        Args:
+            observation: One observation, or a batch.
+            state: It must be None, since a `Policy` keeps its own memory.
+            episode_start: If it is true for all rows, `reset` is called first.
+            deterministic: If false, the actions are drawn from `probabilities`.
+            action_masks: The actions allowed. If all of the policy's own are masked, it takes the ones that
+                the link would make of them.
+
+        Returns:
+            The actions, and None for the state.
         """
         values = self._checked(observation)
         rows = np.atleast_2d(values)

@@ -51,12 +51,32 @@ def compare(
     progress: bool = True,
     estimator: str = COUNTING,
 ) -> list[Row]:
-    """One row each for the built-in policies and for `policies`: what `dharq compare --json` prints.
+    """Evaluate the built-in policies and your own side by side, as `dharq compare` does.
 
-    Figures are exact where they can be. Elsewhere they come from `packets` simulated packets, on the same
-    channel for every policy. `simulate` adds that run as a cross-check of exact rows. `target_per` adds the
-    SNR that each policy needs for it. `estimator="splitting"` measures rare losses: it goes on past `packets`
-    to ±10%, up to 100 times as far.
+    Results are exact where they can be. Elsewhere they are simulated, on the same channel for every policy.
+
+    Args:
+        link: The link.
+        policies: Policies to add, as a list or as a dict by name. Each is anything that `evaluate` takes, a
+            built-in policy's name, a run folder, or `"module:function"`.
+        simulate: Whether to add a Monte Carlo run to each exact row, as a cross-check.
+        packets: The packets to simulate for each simulated result.
+        seed: The seed of the simulation.
+        target_per: If given, each row also has the SNR that its policy needs for this packet error rate.
+        progress: Whether long work shows a progress bar.
+        estimator: "counting" for plain Monte Carlo, or "splitting" for rare losses. That goes on past
+            `packets` to a precision of ±10%, up to 100 times as far.
+
+    Returns:
+        One dict for each policy, with `policy`, `snr_db`, `method`, the fields of `Metrics`, and `gap`, the
+            score still missing to the optimum. The gap is None where the optimum is not known.
+
+    Raises:
+        ValueError: An argument is past its limits, or a policy does not fit the link.
+
+    Examples:
+        >>> [(row["policy"], round(row["gap"], 2)) for row in compare(Link())[2:]]
+        [('d-harq', 0.64), ('optimal', 0.0)]
     """
     return compare_on([link], policies, simulate, packets, seed, target_per, progress, estimator)
 
@@ -116,20 +136,20 @@ def metrics_row(name: str, link: Link, metrics: Metrics) -> Row:
 
 def warn_of_few_losses(rows: Sequence[Row], estimator: str) -> None:
     """One warning for all the rows whose simulated PER says little."""
-    figures: list[tuple[str, Any, Any]] = [
+    results: list[tuple[str, Any, Any]] = [
         (row["policy"], row.get("simulated_per", row["per"]), row["per_interval"])
         for row in rows
         if row.get("packets") and "per_interval" in row
     ]
     if estimator == COUNTING:
-        names = [name for name, per, ends in figures if is_rough(per, ends)]
+        names = [name for name, per, ends in results if is_rough(per, ends)]
         finding, advice = "too few losses were seen to measure the PER", USE_SPLITTING
     else:
-        names = [name for name, per, ends in figures if relative_half_width(per, ends) > SPLITTING_PRECISION]
+        names = [name for name, per, ends in results if relative_half_width(per, ends) > SPLITTING_PRECISION]
         finding = f"the PER is not known to ±{SPLITTING_PRECISION:.0%}"
         advice = f"splitting stops at {SPLITTING_OVERRUN} times packets, or if it finds no loss"
     if names:
-        where = f"{len(names)} of {len(figures)} simulated rows ({', '.join(dict.fromkeys(names))})"
+        where = f"{len(names)} of {len(results)} simulated rows ({', '.join(dict.fromkeys(names))})"
         warnings.warn(f"in {where}, {finding}: {advice}", stacklevel=4)
 
 

@@ -23,7 +23,7 @@ PLANNER = "planner"
 
 
 def memoryless_optimal(link: Link) -> Policy:
-    """The optimum of the same link without memory or feedback errors."""
+    """The optimum of the same link with independent fading and true feedback."""
     return optimal_policy(link.ideal())
 
 
