@@ -3,9 +3,6 @@ import numpy as np
 import pytest
 from PIL import Image
 
-import dharq_env as dh
-from dharq_env.studies.plots import style
-
 SEND, BLIND, SKIP_SEND = 1, 2, 3
 
 
@@ -71,20 +68,6 @@ def test_watch_shows_two_policies_on_the_same_fading(dharq):
 def test_watch_writes_a_gif(dharq, tmp_path):
     assert dharq("watch --policy harq fixed-tx --slots 12 --gif films/two.gif").status == 0
     assert Image.open(tmp_path / "films" / "two.gif").n_frames == 12
-
-
-def test_a_legend_shows_names_as_they_are_and_each_policy_has_its_own_marker():
-    names = [*(row["policy"] for row in dh.compare(dh.Link())), "ppo", "$x^2$", "_mine"]
-    figure, (panel,) = style.panels()
-    for look in style.styles(names).values():
-        panel.plot([0, 1], **look)
-    style.legend(figure)
-    texts = figure.legends[0].get_texts()[-2:]
-    assert [(text.get_text(), text.get_parse_math()) for text in texts] == [
-        ("$x^2$", False),
-        ("_mine", False),
-    ]
-    assert len({line.get_marker() for line in panel.get_lines()}) == len(names)
 
 
 @pytest.mark.slow

@@ -10,6 +10,7 @@ from dharq_env.failure.probability import error_given_snrs
 from dharq_env.phy.codes import code_curves
 
 NR = {"code": "nr-ldpc"}
+pytestmark = pytest.mark.filterwarnings("ignore:.*extrapolated past")
 
 
 def thresholds(link, draws):

@@ -7,7 +7,6 @@ import pytest
 from helpers import DATA
 
 import dharq_env as dh
-from dharq_env.readers.bler import load_code
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 TABLES = DATA / "tables"
@@ -43,41 +42,41 @@ def saved(tmp_path):
     ],
 )
 def test_files_load_as_printed(paths, options):
-    assert_rows(load_code(*paths, **options), FRONT + WHOLE)
+    assert_rows(dh.load_code(*paths, **options), FRONT + WHOLE)
 
 
 def test_several_runs_in_one_file(saved):
     path = saved(*(METADATA + path.read_text() for path in AFF3CT))
-    assert dh.Link(code=path) == dh.Link(code=load_code(*AFF3CT)) == dh.Link(code=AFF3CT)
+    assert dh.Link(code=path) == dh.Link(code=dh.load_code(*AFF3CT)) == dh.Link(code=AFF3CT)
     ends = "\nSimulation stopped as no error occurred @ EbNo = 4.5 dB.\n\n12:00:00: W no GPU, 0 found\n"
     path = saved(*(path.read_text() + ends for path in SIONNA))
-    assert_rows(load_code(path, symbols=(32, 64)), FRONT + WHOLE)
+    assert_rows(dh.load_code(path, symbols=(32, 64)), FRONT + WHOLE)
     with pytest.raises(ValueError, match=r"symbols=64 is not allowed.*2 runs, of which 2 state none"):
-        load_code(path, symbols=64)
+        dh.load_code(path, symbols=64)
 
 
 @pytest.mark.parametrize("left_out", range(4))
 def test_a_row_that_is_commented_out(saved, left_out):
     lines = AFF3CT[0].read_text().splitlines(keepends=True)
     lines[left_out - 5] = "#" + lines[left_out - 5]
-    assert_rows(load_code(saved(*lines)), FRONT[:left_out] + FRONT[left_out + 1 :])
+    assert_rows(dh.load_code(saved(*lines)), FRONT[:left_out] + FRONT[left_out + 1 :])
 
 
 def test_rows_of_a_point_that_was_still_running(saved):
     early = "      0.0 | 1e-01 | 9.0e-01 | 320 | 3200 | 90 | 100 | 0.1 |iter: 1/100\r"
-    assert_rows(load_code(saved(SIONNA[0].read_text().replace("-\n", f"-\n{early}")), symbols=32), FRONT)
+    assert_rows(dh.load_code(saved(SIONNA[0].read_text().replace("-\n", f"-\n{early}")), symbols=32), FRONT)
     early = "       0.00 | 0.00 | 100 | 320 | 90 | 1e-01 | 9.0e-01 || 1.25 | 00h00'00  *\r"
-    assert_rows(load_code(saved(AFF3CT[0].read_text().replace("# End", f"{early}# End"))), FRONT)
+    assert_rows(dh.load_code(saved(AFF3CT[0].read_text().replace("# End", f"{early}# End"))), FRONT)
 
 
 def test_a_terminals_colours(saved):
     lines = AFF3CT[0].read_text().splitlines()
-    assert_rows(load_code(saved(*(f"\x1b[1;32m{line}\x1b[0m\n" for line in lines))), FRONT)
+    assert_rows(dh.load_code(saved(*(f"\x1b[1;32m{line}\x1b[0m\n" for line in lines))), FRONT)
 
 
 def test_the_payload_includes_the_crc_that_aff3cts_eb_leaves_out(saved):
     text = AFF3CT[1].read_text().replace("(K)           = 32", "(K)           = 40")
-    assert_rows(load_code(saved(text)), [(40, *row[1:]) for row in WHOLE])
+    assert_rows(dh.load_code(saved(text)), [(40, *row[1:]) for row in WHOLE])
 
 
 def test_the_snr_of_aff3cts_first_versions_is_eb_n0(saved):
@@ -89,12 +88,12 @@ def test_the_snr_of_aff3cts_first_versions_is_eb_n0(saved):
 #   SNR |    FER
 """
     path = saved(preamble, *(f"{db} | {bler}\n" for db, bler in POINTS))
-    assert_rows(load_code(path), [(40, *row[1:]) for row in WHOLE])
+    assert_rows(dh.load_code(path), [(40, *row[1:]) for row in WHOLE])
 
 
 @pytest.mark.parametrize("name", ["aff3ct_other_payload.txt", "tbs_column.csv"])
 def test_a_payload_that_a_file_states(name):
-    assert {row[0] for row in load_code(TABLES / name)} == {48}
+    assert {row[0] for row in dh.load_code(TABLES / name)} == {48}
     with pytest.raises(ValueError, match="no curve for payload_bits=32, only for 48"):
         dh.Link(code=TABLES / name)
 
@@ -114,12 +113,12 @@ def test_a_payload_that_a_file_states(name):
 )
 def test_refusals(paths, options, cause):
     with pytest.raises(ValueError, match=cause):
-        load_code(*paths, **options)
+        dh.load_code(*paths, **options)
 
 
 def test_a_payload_is_not_guessed(saved):
     with pytest.raises(ValueError, match="give payload_bits"):
-        load_code(saved("snr,bler\n0,0.5\n1,0.05\n"), symbols=64)
+        dh.load_code(saved("snr,bler\n0,0.5\n1,0.05\n"), symbols=64)
 
 
 @pytest.mark.parametrize(
@@ -132,3 +131,9 @@ def test_commands_join_files(dharq, tmp_path, monkeypatch, words):
     assert dharq(words, "--json").by_policy["d-harq"]["per"] == pytest.approx(
         dh.markov(dh.Link(code=FRONT + WHOLE)).per, rel=1e-3
     )
+
+
+def test_a_table_with_one_length_names_the_way_out():
+    with pytest.raises(ValueError, match="feedback_symbols=0"):
+        dh.Link(code=AFF3CT[1])
+    assert dh.markov(dh.Link(code=AFF3CT[1], feedback_symbols=0)).per > 0
