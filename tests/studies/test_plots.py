@@ -33,3 +33,14 @@ def test_a_users_text_stays_text(drawn):
     plain = {text.get_text() for text in texts if not text.get_parse_math()}
     assert {*NOT_MATH, "_$y_$", "fading=$x^$"} <= plain
     assert not any("mathdefault" in text for text in plain)
+
+
+def test_each_policy_has_its_own_marker():
+    names = ["fixed-tx", "harq", "d-harq", "optimal", "ppo", "mine", "yours"]
+    assert len({look["marker"] for look in style.styles(names).values()}) == len(names)
+
+
+def test_lists_on_an_axis_do_not_overlap(drawn):
+    [panel] = drawn(["user_gains_db"], [{"user_gains_db": [-4.0] * n} for n in range(1, 6)]).axes
+    labels = panel.get_xticklabels()
+    assert (labels[1].get_text(), {label.get_rotation() for label in labels}) == ("[-4, -4]", {30})

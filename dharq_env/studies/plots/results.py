@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import setp
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
@@ -17,6 +18,7 @@ from dharq_env.studies.sweeps.folder import Sweep, key_of
 from dharq_env.support.notices import warn
 
 _MOST_PANELS = 12
+_LETTERS_ACROSS = 25
 
 
 def plot_sweep(result: Sweep, path: Path) -> None:
@@ -28,7 +30,7 @@ def plot_sweep(result: Sweep, path: Path) -> None:
     x = max(sizes, key=lambda name: (sizes[name], name == "snr_db"), default="snr_db")
     groups: dict[str, list[Row]] = {}
     for row in rows:
-        title = ", ".join(f"{name}={row[name]}" for name in result.axes if name != x)
+        title = ", ".join(f"{name}={_text(row[name])}" for name in result.axes if name != x)
         groups.setdefault(title, []).append(row)
     if len(groups) > _MOST_PANELS:
         warn(f"the plot shows the first {_MOST_PANELS} of {len(groups)} panels")
@@ -41,8 +43,17 @@ def plot_sweep(result: Sweep, path: Path) -> None:
         label(panel, x, "per")
         if all(type(row[x]) is int for row in group):
             panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+        elif (
+            sum(map(len, {_text(row[x]) for row in group if isinstance(row[x], str | list)}))
+            > _LETTERS_ACROSS
+        ):
+            setp(panel.get_xticklabels(), rotation=30, ha="right", rotation_mode="anchor")
     legend(figure)
     save(figure, path)
+
+
+def _text(value: Any) -> str:
+    return f"[{', '.join(f'{each:g}' for each in value)}]" if isinstance(value, list) else str(value)
 
 
 def _lines(result: Sweep) -> list[Row]:
@@ -61,7 +72,7 @@ def plot_rows(panel: Axes, rows: Sequence[Row], x: str, y: str, look: Style) -> 
     """A line with its intervals. A PER with no loss seen is drawn as an arrow down from its upper bound."""
     numeric = all(isinstance(row[x], int | float) and not isinstance(row[x], bool) for row in rows)
     rows = sorted(rows, key=lambda row: row[x]) if numeric else rows
-    places: Any = [row[x] if numeric else str(row[x]) for row in rows]
+    places: Any = [row[x] if numeric else _text(row[x]) for row in rows]
     values = [np.nan if y == "per" and row[y] == 0 else row[y] for row in rows]
     panel.plot(places, values, markevery=max(1, len(rows) // 10), **look)
     for place, value, row in zip(places, values, rows, strict=True):

@@ -34,7 +34,9 @@ def behaviour(adapted: AdaptedPolicy, link: Link, fresh: Callable[[], Policy]) -
     If two copies play differently there is no digest, and the `shares` of its actions identify it.
     """
     if adapted.graph is not None:
-        rows = np.column_stack([observations_of(link, adapted.graph.known), adapted.graph.weights.argmax(1)])
+        weights = adapted.graph.weights
+        choices = weights.argmax(1) if weights.max(1).min() == 1 else weights.round(5)  # It may draw lots.
+        rows = np.column_stack([observations_of(link, adapted.graph.known), choices])
         return {"digest": _digest(np.unique(rows, axis=0).astype("<f4").tobytes())}
     first, second = (_play(fresh, link) for _ in range(2))
     return first if first == second else first | {"digest": None}
@@ -75,13 +77,15 @@ def _play(fresh: Callable[[], Policy], link: Link) -> Behaviour:
 def _at_low_snr(link: Link) -> Link:
     """The link at an SNR where about half the transmissions fail, so that a PER's rare states come up."""
     rate = min(link.payload_bits / link.data_symbols, 64)
-    snr_db = np.clip(10 * np.log10((2**rate - 1) / link.antennas), SNR_DB.low, SNR_DB.high)
+    gains_db = [0, *link.user_gains_db]
+    limits = SNR_DB.low - min(gains_db), SNR_DB.high - max(gains_db)
+    snr_db = np.clip(10 * np.log10((2**rate - 1) / link.antennas) - np.mean(link.user_gains_db), *limits)
     no_trace = {name: getattr(Link, name) for name in ("snr_trace", *TRACE_OPTIONS)}
     return Link(**link.settings() | no_trace | {"snr_db": snr_db})
 
 
 def _episodes(policy: Policy, link: Link, episodes: int, slots: int) -> Ints:
-    """By slot and episode, one number for `slots_left` and the action. It is 0 once the policy has raised."""
+    """By slot and episode, one number for the least `slots_left` and the action, or 0 after an error."""
     batch = 1 if isinstance(policy, FunctionPolicy) else episodes  # A function may remember one link.
     env, count = LinkVectorEnv(batch, max_episode_steps=None, **link.settings()), action_count(link)
     cells = np.zeros((slots, episodes), np.int64)
@@ -91,7 +95,7 @@ def _episodes(policy: Policy, link: Link, episodes: int, slots: int) -> Ints:
             policy.reset()
             for row in cells:
                 actions = checked_actions(policy.actions(observations), count, batch)
-                row[first : first + batch] = info["slots_left"] * count + actions
+                row[first : first + batch] = info["slots_left"].reshape(batch, -1).min(1) * count + actions
                 observations, *_, info = env.step(actions)
     return cells
 

@@ -37,6 +37,8 @@ def _medians(group: list[Row]) -> Row:
             medians[f"{name}_interval"] = median_interval(values)
         elif f"{name}_interval" in group[0]:
             medians[f"{name}_interval"] = tuple(group[0][f"{name}_interval"])
+    if all("per_by_user" in row for row in group):  # Earlier releases did not store it.
+        medians["per_by_user"] = np.median([row["per_by_user"] for row in group], axis=0).tolist()
     if shares := [row[EXTRAPOLATED] for row in group if EXTRAPOLATED in row]:
         medians[EXTRAPOLATED] = max(shares)
     return medians | warnings_of(group)

@@ -89,6 +89,30 @@ def test_a_policy_that_reads_reports_is_told_apart_in_its_rare_states(tmp_path):
     assert_tells_apart(tmp_path, REPORTS, lambda poor: functools.partial(Reader, poor=poor), -6, -7)
 
 
+class Favouring(dh.Policy):
+    has_memory = True
+
+    def __init__(self, link, user):
+        super().__init__(link)
+        self.action = dh.action(link, "SEND", user=user)
+
+    def actions(self, observations):
+        return np.full(len(observations), self.action)
+
+
+@pytest.mark.slow
+def test_policies_for_several_users_are_told_apart(tmp_path):
+    users = {"user_gains_db": (-35, 0)}
+    assert_tells_apart(tmp_path, users, lambda user: functools.partial(Favouring, user=user), 0, 1)
+
+
+def test_policies_that_differ_only_in_their_lots_are_told_apart(tmp_path):
+    def make(per):
+        return lambda link: dh.cheapest_policy(link, per=per)
+
+    assert_tells_apart(tmp_path, {}, make, 1e-2, 1.01e-2)
+
+
 class Tiring:
     def __init__(self, slots):
         self.slots, self.count = slots, 0

@@ -1,5 +1,6 @@
 import csv
 import itertools
+import json
 import os
 import signal
 
@@ -85,6 +86,25 @@ def test_a_linear_trace_is_converted_once():
 def test_a_preset_with_several_snrs_is_swept_over_them(dharq, no_plot):
     rows = dharq("sweep --env DHARQ-MixedSNR-v0 --policy harq --jobs 1 --json").rows
     assert [row["snr_db"] for row in rows] == [2.5 * step for step in range(1, 9)]
+
+
+def test_each_use_of_the_flag_is_one_set_of_users(dharq, tmp_path, no_plot):
+    line = "sweep --env DHARQ-MultiUser-v0 --policy d-harq --jobs 1 --json"
+    [preset] = dharq(line).rows
+    flags = ["--user-gains-db", "-4,0,4", "--user-gains-db", "-2", "2", "--out", "s"]
+    three, two = dharq(line, *flags).rows
+    assert (three, two["user_gains_db"]) == (preset | {"user_gains_db": [-4, 0, 4]}, [-2, 2])
+    exact = dh.evaluate(dh.DHarq, dh.Link(snr_db=4, period=6, user_gains_db=(-2, 2))).per_by_user
+    for name in ("results", "summary"):
+        with (tmp_path / "s" / f"{name}.csv").open() as file:
+            assert json.loads(list(csv.DictReader(file))[1]["per_by_user"]) == list(exact)
+    assert dharq(line, *flags).rows == [three, two]
+
+
+def test_faster_fading_loses_less():
+    grid = {"snr_db": 0, "doppler": [0.01, 0.3]}
+    slow, fast = dh.sweep(grid, "fixed-tx", packets=20_000, jobs=1).rows
+    assert fast["per_interval"][1] < slow["per_interval"][0]
 
 
 def test_more_branches_lose_less():
