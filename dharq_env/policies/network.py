@@ -7,7 +7,7 @@ from scipy.special import softmax
 
 from dharq_env.link import Link
 from dharq_env.policies.base import Policy
-from dharq_env.protocol.actions import mask_table
+from dharq_env.protocol.actions import mask_table, masks_of
 from dharq_env.protocol.observation import slots_left_in
 from dharq_env.support.arrays import Floats, Ints
 
@@ -25,7 +25,7 @@ class NetworkPolicy(Policy):
         self._masks = mask_table(link)
 
     def masks(self) -> Ints:
-        """The actions that the network may take, for each value of `slots_left`."""
+        """The actions that the network may take for one user, by the value of `slots_left`."""
         return self._masks if self.algo == "maskable-ppo" else np.ones_like(self._masks)
 
     def _outputs(self, observations: Floats) -> Floats:
@@ -34,7 +34,11 @@ class NetworkPolicy(Policy):
             values = np.maximum(values @ weights.T + biases, 0)
         weights, biases = self.layers[-1]
         values = (values @ weights.T + biases).astype(float)
-        return np.where(self.masks()[slots_left_in(self.link, observations)], values, -np.inf)
+        if self.algo != "maskable-ppo":
+            return values
+        return np.where(
+            masks_of(self.link, slots_left_in(self.link, observations), self._masks), values, -np.inf
+        )
 
     def actions(self, observations: Floats) -> Ints:
         return self._outputs(observations).argmax(axis=1)

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-from dharq_env.link import SNR_DB, Link
+from dharq_env.link import Link, snr_limits
 from dharq_env.protocol.exactness import inexact_settings
 from dharq_env.support.limits import Choice, Whole
 
@@ -73,10 +73,12 @@ def _for_rare_losses(link: Link) -> dict[str, Any]:
     from dharq_env.exact.reference import reference_metrics  # `--help` reads this file, and must be quick.
 
     # Importance sampling needs the link's MDP, and a first state to which policies come back.
-    if not (link.feedback_delay or inexact_settings(link)):
+    if not (link.users > 1 or link.feedback_delay or inexact_settings(link)):
         is_rare = reference_metrics(link).per < _IMPORTANCE_SAMPLING_PER
         return {"windowed_scale": True, "importance_sampling": True} if is_rare else {}
     lower = link
-    while reference_metrics(lower).per < _SECOND_SNR_PER and SNR_DB.admits(lower.snr_db - _SNR_STEP_DB):
+    while reference_metrics(lower).per < _SECOND_SNR_PER and snr_limits(link).admits(
+        lower.snr_db - _SNR_STEP_DB
+    ):
         lower = dataclasses.replace(link, snr_db=lower.snr_db - _SNR_STEP_DB)
     return {} if lower is link else {"windowed_scale": True, "second_snr_db": lower.snr_db}

@@ -188,6 +188,12 @@ def _bare_infos(info: dict[str, Any], truncated: bool) -> list[dict[str, Any]]:
 
 
 def _infos(info: dict[str, Any], truncated: bool) -> list[dict[str, Any]]:
+    if "lost_by_user" in info:  # Values by user stay arrays, as in the single env.
+        columns = {
+            key: each.tolist() if each.ndim == 1 else each for key, each in info.items() if key[0] != "_"
+        }
+        rows = zip(*columns.values(), strict=True)
+        return [dict(zip(columns, row, strict=True)) | {"TimeLimit.truncated": truncated} for row in rows]
     numbers = (
         info[key].tolist() for key in ("slots_left", "delivered", "lost", "energy", "feedback", "gain")
     )

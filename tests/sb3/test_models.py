@@ -47,12 +47,14 @@ def test_sb3_finds_no_fault(env_id):
         check_env(gym.make(env_id))
 
 
-def test_one_link_matches_sb3s_own_vec_env():
+@pytest.mark.parametrize("env_id", ["DHARQ-Power-v0", "DHARQ-MultiUser-v0"])
+def test_one_link_matches_sb3s_own_vec_env(env_id):
     settings = {"snr_db": 2, "max_episode_steps": 7}
-    ours = make_vec_env("DHARQ-Power-v0", 1, seed=3, **settings)
-    theirs = env_util.make_vec_env("DHARQ-Power-v0", 1, seed=3, env_kwargs=settings)
+    ours = make_vec_env(env_id, 1, seed=3, **settings)
+    theirs = env_util.make_vec_env(env_id, 1, seed=3, env_kwargs=settings)
     assert np.array_equal(ours.reset(), theirs.reset())
-    for action in np.random.default_rng(0).integers(21, size=(30, 1)):
+    for action in np.random.default_rng(0).integers(ours.action_space.n, size=(30, 1)):
+        assert np.array_equal(*(each.env_method("action_masks") for each in (ours, theirs)))
         (*arrays, (info,)), (*expected, (expected_info,)) = ours.step(action), theirs.step(action)
         for each in (info, expected_info):
             each.get("episode", {}).pop("t", None)
@@ -128,6 +130,23 @@ def test_a_model_for_other_spaces_is_refused():
         dh.evaluate(briefly_trained(A2C), dh.Link(period=3))
     with pytest.raises(ValueError, match="made for other spaces"):
         dh.simulate(A2C("MlpPolicy", "CartPole-v1"), LINK)
+
+
+def test_a_model_for_another_number_of_users_is_refused(tmp_path):
+    three, two = (dh.Link(period=3, user_gains_db=(0,) * users) for users in (3, 2))
+    model = A2C("MlpPolicy", make_vec_env(**three.settings()))
+    model.save(tmp_path / "model")
+    for policy in (model, A2C.load(tmp_path / "model"), dh.DHarq(three)):
+        with pytest.raises(ValueError, match="for 3 users, and this link has 2"):
+            dh.evaluate(policy, two)
+
+    one, pair = dh.Link(period=4, power_levels_db=(0, 3)), dh.Link(user_gains_db=(0, 0))
+    model = A2C("MlpPolicy", make_vec_env(**one.settings())).learn(5)
+    assert model.observation_space == make_vec_env(**pair.settings()).observation_space
+    model.save(tmp_path / "model")
+    for policy in (model, A2C.load(tmp_path / "model")):
+        with pytest.raises(ValueError, match="other spaces"):
+            dh.evaluate(policy, pair)
 
 
 def test_a_recurrent_model_is_simulated_and_never_evaluated():

@@ -255,11 +255,33 @@ def test_a_seed_repeats_a_run(tmp_path):
     assert not np.array_equal(first, other)
 
 
-def test_a_link_with_memory_trains_on_the_sampled_reward(dharq):
-    rows = dharq("train --env DHARQ-Correlated-v0 --steps 1 --packets 2e4 --out run --json").by_policy
-    assert dh.load_run("run").reward == "sampled"
+@pytest.mark.parametrize(
+    ("env", "reward"),
+    [("Correlated", "expected"), pytest.param("Doppler", "sampled", marks=pytest.mark.slow)],
+)
+def test_time_correlated_fading_trains_on_the_expected_reward_if_it_has_one(dharq, env, reward):
+    rows = dharq(f"train --env DHARQ-{env}-v0 --steps 1 --packets 2e4 --out run --json").by_policy
+    assert dh.load_run("run").reward == reward
     assert {row["method"] for row in rows.values()} == {"simulated"}
     assert "memoryless-optimal" in rows
+
+
+def test_an_older_run_on_time_correlated_fading_resumes_with_the_sampled_reward(tmp_path):
+    link = dh.Link(snr_db=3, correlation=0.9)
+    first = train(link, tmp_path, steps=1, reward="sampled")
+    second = train(link, tmp_path, steps=ROLLOUT + 1, resume=True)
+    assert (second.reward, second.hyperparameters) == ("sampled", first.hyperparameters)
+
+
+def test_a_run_carries_its_users_and_their_masks(tmp_path):
+    link = dh.Link(snr_db=3, user_gains_db=(-2, 2))
+    run = train(link, tmp_path, algo="maskable-ppo", steps=1)
+    assert (run.link, run.reward) == (link, "expected")
+    ours, theirs = (
+        dh.evaluate(each, link, deterministic=False)
+        for each in (run, MaskablePPO.load(tmp_path / "model.zip"))
+    )
+    assert ours.per_by_user == close(theirs.per_by_user, 1e-4)
 
 
 def test_a_run_carries_its_trace(dharq, tmp_path):

@@ -5,12 +5,13 @@ from typing import Any
 
 from dharq_env.link import Link, require_link
 from dharq_env.policies.adapters.functions import FunctionPolicy
-from dharq_env.policies.adapters.models import ModelPolicy
+from dharq_env.policies.adapters.models import ModelPolicy, other_users
 from dharq_env.policies.adapters.modules import module_policy
 from dharq_env.policies.adapters.tabulation import AdaptedPolicy, tabulate
 from dharq_env.policies.adapters.weights import is_module
 from dharq_env.policies.base import Policy
 from dharq_env.policies.spaces import VIEWS
+from dharq_env.protocol.observation import LAYOUT_SETTINGS
 
 
 def adapt(candidate: Any, link: Link, deterministic: bool = True) -> AdaptedPolicy:
@@ -52,8 +53,10 @@ def as_policy(candidate: Any, link: Link) -> Policy:
 
 
 def _check_layout(policy: Policy, link: Link) -> None:
+    if policy.link.users != link.users:
+        raise other_users("policy", policy.link.users, link)
     views = VIEWS if policy.reads_reports else ()
-    for name in ("period", "max_credit", "power_levels_db", "feedback_delay", *views):
+    for name in (*LAYOUT_SETTINGS, *views):
         if getattr(policy.link, name) != getattr(link, name):
             raise ValueError(
                 f"the policy was made for other spaces: its link has {name}={getattr(policy.link, name)}, "

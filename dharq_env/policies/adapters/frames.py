@@ -16,8 +16,15 @@ def env_layers(model: Any) -> list[Any]:
     layers, env = [], getattr(model, "env", None)
     while env is not None:
         layers.append(env)
-        env = vars(env).get("venv")
+        env = getattr(env, "__dict__", {}).get("venv")
     return layers
+
+
+def training_link(model: Any) -> Link | None:
+    layers = env_layers(model)
+    is_vec_env = layers and hasattr(layers[-1], "has_attr")
+    link = layers[-1].get_attr("link", 0)[0] if is_vec_env and layers[-1].has_attr("link") else None
+    return link if isinstance(link, Link) else None
 
 
 def stacked_frames(model: Any, link: Link) -> int:
@@ -29,9 +36,10 @@ def stacked_frames(model: Any, link: Link) -> int:
     frames, rest = divmod(math.prod(space.shape or ()), len(low))
     if rest or frames < 2:
         return 1
-    if (layers := env_layers(model)) and layers[-1].has_attr("link"):
+    if (own := training_link(model)) is not None:
+        layers = env_layers(model)
         stacks = any("stacked_obs" in vars(each) for each in layers)
-        fits = observation_names(layers[-1].get_attr("link", 0)[0]) == observation_names(link)
+        fits = observation_names(own) == observation_names(link)
         return frames if fits and (stacks or layers[-1].env_is_wrapped(FrameStackObservation)[0]) else 1
     # A saved model keeps its last observations. VecFrameStack repeats each bound, and starts with zeros.
     bounds = np.repeat(low, frames) if len(space.shape) == 1 else np.tile(low, (frames, 1))

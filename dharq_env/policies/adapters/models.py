@@ -7,14 +7,21 @@ from typing import Any
 import numpy as np
 
 from dharq_env.link import Link
-from dharq_env.policies.adapters.frames import stacked_frames
+from dharq_env.policies.adapters.frames import stacked_frames, training_link
 from dharq_env.policies.adapters.normalizer import find_normalizer
 from dharq_env.policies.adapters.training_masks import require_links_masks
 from dharq_env.policies.base import Policy
 from dharq_env.policies.spaces import other_view, varies, views_by_size
-from dharq_env.protocol.actions import action_count, mask_table
-from dharq_env.protocol.observation import observation_bounds, observation_names, slots_left_in
+from dharq_env.protocol.actions import action_count
+from dharq_env.protocol.observation import masks_in, observation_bounds, observation_names
 from dharq_env.support.arrays import Bools, Floats, Ints
+
+
+def other_users(subject: str, users: int, link: Link) -> ValueError:
+    return ValueError(
+        f"the {subject} was made for other spaces: for {users} user{'s' * (users > 1)}, and this link has "
+        f"{link.users}, with user_gains_db={link.user_gains_db}"
+    )
 
 
 class ModelPolicy(Policy):
@@ -34,10 +41,8 @@ class ModelPolicy(Policy):
                 "the model is not allowed: its weights include NaN, so its training has diverged"
             )
         self._normalizer = find_normalizer(model, link)
-        self._masks = (
-            mask_table(link) if "action_masks" in inspect.signature(model.predict).parameters else None
-        )
-        if self._masks is not None and hasattr(self._network, "obs_to_tensor"):
+        self._takes_masks = "action_masks" in inspect.signature(model.predict).parameters
+        if self._takes_masks and hasattr(self._network, "obs_to_tensor"):
             require_links_masks(model, link)
         self.reset()
         self._is_recurrent = hasattr(self._network, "lstm_actor")
@@ -84,13 +89,13 @@ class ModelPolicy(Policy):
         return observations if normalizer is None else normalizer.normalize_obs(observations)
 
     def _masking(self, observations: Floats) -> dict[str, Bools]:
-        if self._masks is None:
-            return {}
-        return {"action_masks": self._masks[slots_left_in(self.link, observations)].astype(bool)}
+        return {"action_masks": masks_in(self.link, observations).astype(bool)} if self._takes_masks else {}
 
     def _check_spaces(self) -> None:
         found = self.model.observation_space.shape, getattr(self.model.action_space, "n", None)
         wanted = (len(observation_names(self.link)),), action_count(self.link)
+        if (users := self._users()) != self.link.users:
+            raise other_users("model", users, self.link)
         if found[1] == wanted[1] and self._frames > 1:
             return
         if found[1] == wanted[1] and (view := self._view()) is not None:
@@ -101,6 +106,18 @@ class ModelPolicy(Policy):
                 f"{found[1]} actions, and this link has {wanted[0]} and {wanted[1]}. "
                 "If it was trained on stacked frames of this link, load it with that env"
             )
+
+    def _users(self) -> int:
+        """The number of users that the model was made for, as far as its env or its spaces tell."""
+        link, space = self.link, self.model.observation_space
+        if (own := training_link(self.model)) is not None:
+            return own.users
+        users, rest = divmod(
+            getattr(self.model.action_space, "n", 0) - 1, (action_count(link) - 1) // link.users
+        )
+        entries = len(observation_names(link)) - link.observe_snr
+        fits = not rest and space.shape == (users * entries // link.users + link.observe_snr,)
+        return int(users) if fits else link.users
 
     def _view(self) -> Link | None:
         """The link that the model's observations fit, if it shows more or less than this one."""

@@ -52,20 +52,25 @@ def find_normalizer(model: Any, link: Link) -> Any:
 
 def _refuse_wrappers(model: Any, link: Link, given: Floats | None) -> None:
     """`given` are observations of the env that it trained on. Without any, its bounds must tell."""
-    low, high = (_one_hot(ends, link) for ends in (model.observation_space.low, model.observation_space.high))
+    space = model.observation_space
+    frames = space.low.size // len(observation_names(link)) if space.low.ndim == 1 else 1
+    # VecFrameStack repeats each bound.
+    low, high = (_one_hot(ends[..., ::frames], link) for ends in (space.low, space.high))
     unchanged = (low == 0).all() and (high == 1).all() if given is None else is_one_hot(given, link).all()
     if not unchanged:
         raise ValueError(_NORMALIZED if np.isinf(low).all() else _CHANGED)
 
 
 def _one_hot(observations: Floats, link: Link) -> Floats:
-    return observations[..., : link.window + link.period - 1]
+    """The entries that show `slots_left`, with an axis of users."""
+    each = len(observation_names(link)) // link.users
+    return observations[..., each * np.arange(link.users)[:, None] + np.arange(link.window + link.period - 1)]
 
 
 def is_one_hot(observations: Floats, link: Link) -> Bools:
     """Whether each row shows `slots_left` as the link does."""
     entries = _one_hot(observations, link)
-    return np.isin(entries, (0, 1)).all(axis=1) & (entries.sum(axis=1) == 1)
+    return (np.isin(entries, (0, 1)).all(axis=2) & (entries.sum(axis=2) == 1)).all(axis=1)
 
 
 def last_frames(inputs: Floats, link: Link) -> Floats:

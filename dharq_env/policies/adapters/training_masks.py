@@ -8,8 +8,7 @@ import numpy as np
 from dharq_env.link import Link
 from dharq_env.policies.adapters.frames import env_layers
 from dharq_env.policies.adapters.normalizer import last_frames
-from dharq_env.protocol.actions import mask_table
-from dharq_env.protocol.observation import slots_left_in
+from dharq_env.protocol.observation import masks_in, slots_left_in
 
 _ADVICE = (
     "compute that mask from the observation, and pass "
@@ -23,7 +22,7 @@ def require_links_masks(model: Any, link: Link) -> None:
     if buffer is not None and (rows := buffer.n_envs * (buffer.buffer_size if buffer.full else buffer.pos)):
         shown = last_frames(buffer.observations.reshape(buffer.buffer_size * buffer.n_envs, -1)[:rows], link)
         used = buffer.action_masks.reshape(-1, buffer.mask_dims)[:rows]
-        if not np.array_equal(used, mask_table(link)[slots_left_in(link, shown)]):
+        if not np.array_equal(used, masks_in(link, shown)):
             raise ValueError(
                 "the model was trained with other action masks than the link's, as behind ActionMasker, "
                 f"and those cannot be applied here: {_ADVICE}"
