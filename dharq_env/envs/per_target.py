@@ -71,7 +71,7 @@ class PerTarget:
         rows = {key: (*reward_terms(link), reference_metrics(link).energy) for key, link in distinct.items()}
         self._terms = np.array([rows[id(link)] for link in links]).T
         self._is_expected = np.equal(self._setting("reward"), "expected")
-        self._users, self.cost_limit = len(getattr(links[0], "user_gains_db", (0,))), 1 / links[0].period
+        self._users, self.cost_limit = links[0].users, 1 / links[0].period
 
     def _reward_and_cost(self, reward: Any, info: Info) -> tuple[Any, Any]:
         constant, loss_price, energy_price, usual_energy = self._terms

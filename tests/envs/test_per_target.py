@@ -7,13 +7,12 @@ from gymnasium.utils.env_checker import check_env
 from helpers import assert_mean
 
 import dharq_env as dh
-from dharq_env.envs.per_target import PerTarget
 
 
 def test_a_single_env_pays_for_energy_and_reports_the_cost_of_losses():
-    env = PerTarget(gym.make("DHARQ-Power-v0", snrs_db=[-3, 3], energy_weight=0), per=0.01)
+    env = dh.PerTarget(gym.make("DHARQ-Power-v0", snrs_db=[-3, 3], energy_weight=0), per=0.01)
     assert isinstance(env, gym.Wrapper)
-    assert isinstance(env, PerTarget)
+    assert isinstance(env, dh.PerTarget)
     for seed in range(4):
         assert env.reset(seed=seed)[1]["cost"] == 0
         costs = []
@@ -26,7 +25,7 @@ def test_a_single_env_pays_for_energy_and_reports_the_cost_of_losses():
 
 
 def test_the_expected_cost_is_the_probability_of_a_loss():
-    env = PerTarget(gym.make("DHARQ-v0", snr_db=30, reward="expected"), per=1e-6)
+    env = dh.PerTarget(gym.make("DHARQ-v0", snr_db=30, reward="expected"), per=1e-6)
     env.reset(seed=0)
     costs = [env.step(action)[4]["cost"] for action in (0, 0, 1)]
     failing = dh.failure_probability(env.unwrapped.link, sends=[0])
@@ -35,7 +34,7 @@ def test_the_expected_cost_is_the_probability_of_a_loss():
 
 @pytest.mark.parametrize("reward", ["sampled", "expected"])
 def test_the_means_are_those_of_the_exact_evaluation(reward):
-    envs = PerTarget(gym.make_vec("DHARQ-v0", num_envs=400, snrs_db=[0, 4], reward=reward), per=0.02)
+    envs = dh.PerTarget(gym.make_vec("DHARQ-v0", num_envs=400, snrs_db=[0, 4], reward=reward), per=0.02)
     assert isinstance(envs, gym.vector.VectorWrapper)
     observations, _ = envs.reset(seed=0)
     policy, slots = dh.Harq(envs.unwrapped.link), []
@@ -47,6 +46,29 @@ def test_the_means_are_those_of_the_exact_evaluation(reward):
         own, metrics = np.equal(envs.unwrapped.links, link), dh.evaluate(dh.Harq, link)
         assert_mean(costs[own], envs.cost_limit * metrics.per / 0.02)
         assert_mean(rewards[own], (1 - metrics.energy / dh.evaluate(dh.DHarq, link).energy) / 2)
+
+
+@pytest.mark.parametrize("reward", ["sampled", "expected"])
+def test_several_users_share_the_target(reward):
+    inner = gym.make_vec("DHARQ-v0", num_envs=400, snr_db=4, user_gains_db=(-2, 2), period=4, reward=reward)
+    envs, link = dh.PerTarget(inner, per=0.02), inner.unwrapped.link
+    observations, policy, slots = envs.reset(seed=0)[0], dh.Harq(link), []
+    for _ in range(208):
+        observations, rewards, _, _, info = envs.step(policy(observations))
+        slots.append((rewards, info["cost"]))
+    (rewards, costs), metrics = np.mean(slots[8:], axis=0), dh.evaluate(policy, link)
+    assert_mean(costs, metrics.per / 0.02 / 4)
+    assert_mean(rewards, (1 - metrics.energy / dh.evaluate(dh.DHarq, link).energy) / 4)
+
+
+def test_the_expected_cost_is_right_on_time_correlated_fading():
+    costs = []
+    for reward in ("sampled", "expected"):
+        envs = dh.PerTarget(gym.make_vec("DHARQ-Correlated-v0", num_envs=200, reward=reward), per=0.1)
+        envs.reset(seed=0)
+        costs.append(sum(envs.step(np.full(200, 3))[4]["cost"] for _ in range(200)))
+    assert_mean(costs[0] - costs[1], 0)
+    assert 0 < np.std(costs[0] - costs[1]) < costs[0].mean()
 
 
 @pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
@@ -62,7 +84,7 @@ def test_a_batch_agrees_with_wrapped_single_envs_across_episodes(mode, compiled)
     inner = (
         gym.make_vec("DHARQ-v0", 2, autoreset_mode=mode, **settings) if compiled else batch(lambda env: env)
     )
-    both = PerTarget(inner, 1e-3), batch(lambda env: PerTarget(env, 1e-3))
+    both = dh.PerTarget(inner, 1e-3), batch(lambda env: dh.PerTarget(env, 1e-3))
     for envs in both:
         envs.reset(seed=[0, 1])
         envs.unwrapped.set_attr("snr_db", 3)
@@ -75,7 +97,7 @@ def test_a_batch_agrees_with_wrapped_single_envs_across_episodes(mode, compiled)
 
 @pytest.mark.filterwarnings("ignore:.*different from the unwrapped")
 def test_it_is_checked_copied_and_made_again_as_other_wrappers_are():
-    env = PerTarget(gym.make("DHARQ-v0"), per=0.25)
+    env = dh.PerTarget(gym.make("DHARQ-v0"), per=0.25)
     check_env(env, skip_render_check=True)
     for other in (copy.deepcopy(env), gym.make(env.spec)):
         other.reset(seed=0)
@@ -84,11 +106,11 @@ def test_it_is_checked_copied_and_made_again_as_other_wrappers_are():
 
 def test_bad_input_is_named():
     with pytest.raises(ValueError, match="per=0 is not allowed"):
-        PerTarget(gym.make("DHARQ-v0"), per=0)
+        dh.PerTarget(gym.make("DHARQ-v0"), per=0)
     for other in ("DHARQ-v0", gym.make("CartPole-v1"), gym.make_vec("CartPole-v1", 2)):
         with pytest.raises(TypeError, match="must be a DHARQ env"):
-            PerTarget(other, per=1e-3)
-    env = PerTarget(
+            dh.PerTarget(other, per=1e-3)
+    env = dh.PerTarget(
         gym.wrappers.TransformReward(gym.make("DHARQ-v0", reward="expected"), lambda r: 2 * r), 0.1
     )
     env.reset(seed=0)

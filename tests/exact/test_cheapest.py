@@ -8,18 +8,17 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 import dharq_env as dh
-from dharq_env.exact.cheapest import cheapest_policy
 
 NOISY = {"snr_db": 2, "power_levels_db": (-3, 0, 3), "nack_as_ack": 0.001, "ack_as_nack": 0.05}
 
 
-def least_energy(link, per, users=1):
+def least_energy(link, per):
     """By a linear programme over the long-run shares of states and actions."""
     model = dh.mdp(link)
     states, actions = model.lost.shape
     balance = sparse.hstack([each.T - sparse.eye_array(states) for each in model.transitions])
     equal = sparse.vstack([balance, np.ones((1, states * actions))])
-    lost, energy = (each.T.ravel() * link.period / users for each in (model.lost, model.energy))
+    lost, energy = (each.T.ravel() * link.period / link.users for each in (model.lost, model.energy))
     return linprog(energy, [lost / per], [1], equal, [0] * states + [1]).fun
 
 
@@ -27,7 +26,7 @@ def least_energy(link, per, users=1):
 def test_the_reference_energies(row):
     powers, period = tuple(map(float, str(row["power_levels_db"]).split())), int(row["period"])
     link = dh.Link(snr_db=row["snr_db"], period=period, power_levels_db=powers)
-    policy = cheapest_policy(link, per=row["per"])
+    policy = dh.cheapest_policy(link, per=row["per"])
     metrics = dh.evaluate(policy, link)
     assert metrics.energy == close(row["energy"], 1e-6)
     assert row["per"] * (1 - 1e-8) < metrics.per <= row["per"]
@@ -43,20 +42,21 @@ def test_the_reference_energies(row):
         {"snr_db": 3, "feedback_delay": 1, "feedback_symbols": 0},
         {"snr_db": 0, "period": 3, "max_credit": 2, "energy_weight": 0},
         {"fading": "none", "snr_db": 0},
+        {"snr_db": 10, "user_gains_db": (-2, 2)},
         NOISY,
     ],
     ids=str,
 )
 def test_it_matches_a_linear_programme(settings, per):
     link = dh.Link(**settings)
-    metrics = dh.evaluate(cheapest_policy(link, per), link)
+    metrics = dh.evaluate(dh.cheapest_policy(link, per), link)
     assert metrics.per <= per
     assert metrics.energy == close(least_energy(link, per), 1e-3 if link.ack_as_nack else 1e-6)
 
 
 def test_it_meets_its_target_however_it_is_used():
     link = dh.Link(snr_db=5)
-    policy = pickle.loads(pickle.dumps(cheapest_policy(link, per=0.1)))
+    policy = pickle.loads(pickle.dumps(dh.cheapest_policy(link, per=0.1)))
     assert min(abs(corner.per - 0.1) for corner in dh.frontier(link)) > 0.02
     assert dh.evaluate(policy, link, deterministic=False).per == close(0.1, 1e-8)
     assert_agrees(dh.simulate(policy, link, packets=50_000, seed=0), 0.1)
@@ -74,19 +74,19 @@ def test_a_target_out_of_reach_is_refused_with_the_least_per():
     link = dh.Link(power_levels_db=FIVE_LEVELS)
     least = dh.frontier(link)[-1].per
     with pytest.raises(ValueError, match=r"per=1e-09 is out of reach: the least PER") as refusal:
-        cheapest_policy(link, per=1e-9)
+        dh.cheapest_policy(link, per=1e-9)
     stated = float(str(refusal.value).split(" is ")[2].split(". ")[0])
     assert stated == close(least, 1e-3)
     for per in (least, stated):
-        assert dh.evaluate(cheapest_policy(link, per), link).per <= per * (1 + 1e-12)
+        assert dh.evaluate(dh.cheapest_policy(link, per), link).per <= per * (1 + 1e-12)
 
 
 @pytest.mark.parametrize("per", [0, 1, -1e-3, float("nan"), "1e-3", None])
 def test_a_bad_target_is_named(per):
     with pytest.raises(ValueError, match=r"per=.* is not allowed: it must be a number above 0 and below 1"):
-        cheapest_policy(dh.Link(), per)
+        dh.cheapest_policy(dh.Link(), per)
 
 
 def test_time_correlated_fading_is_refused():
     with pytest.raises(dh.NotExactError, match="correlation"):
-        cheapest_policy(dh.Link(correlation=0.9), 1e-3)
+        dh.cheapest_policy(dh.Link(correlation=0.9), 1e-3)
