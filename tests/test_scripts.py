@@ -23,6 +23,24 @@ def test_an_agent_beats_the_paper(agent, least):
     assert float(run_script(ROOT / f"agents/{agent}.py").split()[-1]) > least
 
 
+@pytest.mark.parametrize(
+    "seed", [pytest.param(seed, marks=pytest.mark.heavy if seed else pytest.mark.slow) for seed in range(5)]
+)
+def test_the_lagrangian_agent_meets_its_target_cheaply(seed):
+    words = script("agents/ppo_lagrangian.py", seed).replace(",", "").split()
+    assert float(words[1]) <= 1.1e-4
+    assert float(words[4]) <= 1.1 * 18.48683
+
+
+@pytest.mark.slow
+def test_the_benchmark_entry_keeps_its_budget(dharq):
+    agent = f"mine={ROOT / 'agents/benchmark_entry.py'}:agent"
+    [row] = dharq(
+        "benchmark --suite hard --tasks users --seeds 0 --steps 4e4 --jobs 1 --json --agent", agent
+    ).rows
+    assert (row["steps"], row["caveat"]) == (2**15, None)
+
+
 @pytest.mark.slow
 def test_the_papers_figures(tmp_path):
     script("experiments/paper.py", "--out", tmp_path, "--packets", 40_000, "--steps", 1)

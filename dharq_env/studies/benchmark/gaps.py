@@ -65,9 +65,7 @@ def _evaluated(policy: Any, link: Link, suite: str, packets: int) -> Metrics:
         evaluate_or_simulate, adapt(policy, link), link, packets, _CHANNEL_SEED, False
     )
     try:
-        return measure(
-            SPLITTING if suite == HARD and len(getattr(link, "user_gains_db", (0,))) == 1 else COUNTING
-        )
+        return measure(SPLITTING if suite == HARD and link.users == 1 else COUNTING)
     except PolicyMemoryError:  # Splitting cannot clone a memory. The wider interval shows what is lost.
         return measure(COUNTING)
 
