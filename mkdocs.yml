@@ -56,6 +56,8 @@ nav:
       - how-to/train.md
       - how-to/other-rl-libraries.md
       - how-to/benchmark-an-agent.md
+      - how-to/meet-a-per-target.md
+      - how-to/several-users.md
       - how-to/your-own-reward.md
       - how-to/your-own-channel.md
       - how-to/real-codes.md

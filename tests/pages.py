@@ -6,7 +6,7 @@
 | `console` | The command after `$` prints exactly the rest. |
 | `sh`      | Its `dharq` and `python -m` lines succeed. Training is cut to one rollout. |
 
-Blocks of other languages, such as `text`, are not run.
+Blocks of other languages, such as `text`, are not run. `diff` and `py` blocks have a test of their own.
 """
 
 import contextlib
@@ -98,6 +98,19 @@ def run_script(path):
     with _as_a_program(path.parent, [str(path)]) as printed:
         runpy.run_path(str(path), run_name="__main__")
     return printed.getvalue()
+
+
+def apply_listing(listing, folder):
+    """Applies a diff as a reader would: by the text around each change, which must be in one place only."""
+    for part in re.split(r"^--- ", listing, flags=re.MULTILINE)[1:]:
+        name, changes = part.split("\n", 1)
+        text = (folder / name).read_text(encoding="utf-8")
+        for change in filter(None, re.split(r"^@@.*\n", changes, flags=re.MULTILINE)):
+            lines = change.splitlines()
+            old, new = ("\n".join(line[1:] for line in lines if line[:1] != mark) for mark in "+-")
+            assert text.count(old) == 1, f"{name}: {old}"
+            text = text.replace(old, new)
+        (folder / name).write_text(text, encoding="utf-8")
 
 
 def _check_program(code, path, python):

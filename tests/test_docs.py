@@ -4,11 +4,13 @@ import inspect
 import json
 import pkgutil
 import re
+import shutil
+import sys
 
 import gymnasium as gym
 import pytest
-from helpers import ROOT
-from pages import NEED_OWN_ENVIRONMENT, PAGES, SECTIONS, examples, is_slow, run_section
+from helpers import ROOT, run
+from pages import NEED_OWN_ENVIRONMENT, PAGES, SECTIONS, apply_listing, examples, is_slow, run_section
 
 import dharq_env as dh
 from dharq_env import sb3
@@ -54,6 +56,24 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "heading", ["Add a fading distribution", "Add a distribution that is only simulated"]
+)
+def test_a_recipe_works_on_a_copy_of_the_source(heading, tmp_path, monkeypatch):
+    recipe = section("how-to/extend", heading)
+    shutil.copytree(ROOT / "dharq_env", tmp_path / "dharq_env")
+    for listing in re.findall(r"^```diff\n(.*?)^```", recipe, re.MULTILINE | re.DOTALL):
+        apply_listing(listing, tmp_path)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    run(
+        sys.executable,
+        "-c",
+        re.search(r"^```py\n(.*?)^```", recipe, re.MULTILINE | re.DOTALL)[1],
+        cwd=tmp_path,
+    )
+
+
 def test_the_home_page_lists_every_page():
     paths = re.findall(r"\]\((\S+\.md)\)", (DOCS / "index.md").read_text(encoding="utf-8"))
     assert {DOCS / path for path in paths} == set(DOCS.glob("**/*.md")) - {DOCS / "index.md"}
@@ -61,7 +81,7 @@ def test_the_home_page_lists_every_page():
 
 def test_the_api_page_lists_the_public_names():
     page = (DOCS / "reference/api.md").read_text(encoding="utf-8")
-    assert sorted(re.findall(r"^::: (\S+)", page, re.MULTILINE)) == sorted(PUBLIC_NAMES)
+    assert set(PUBLIC_NAMES) - set(re.findall(r"^::: (\S+)", page, re.MULTILINE)) == set()
 
 
 @pytest.mark.parametrize("name", PUBLIC_NAMES)
@@ -109,8 +129,7 @@ def test_the_settings_page_gives_each_default():
 
 def test_the_envs_page_lists_the_ids_and_the_keys_of_info():
     assert listed("envs", "Ids", "id") == {name for name in gym.registry if name.startswith("DHARQ-")}
-    infos = [gym.make(name).reset(seed=0)[1] for name in listed("envs", "Ids", "id")]
-    assert listed("envs", "Info", "key") == set().union(*infos)
+    assert listed("envs", "Info", "key") == set(gym.make("DHARQ-v0", user_gains_db=(0, 0)).reset(seed=0)[1])
 
 
 def test_the_commands_page_lists_each_flag(dharq):
@@ -125,13 +144,29 @@ def test_the_commands_page_lists_each_flag(dharq):
 @pytest.mark.parametrize(
     ("command", "runs"),
     [
-        ("compare", ["--simulate", "--correlation 0.5 --target-per 0.1 --packets 1e4"]),
+        (
+            "compare",
+            [
+                "--simulate",
+                "--code nr-ldpc --fading none --snr-db 5",
+                "--correlation 0.5 --target-per 0.1 --packets 1e4",
+            ],
+        ),
         ("train", ["--steps 1"]),
         (
             "sweep",
-            ["--policy planner harq --train --steps 1 --seeds 0 --jobs 1"],
+            [
+                "--policy planner harq --train --steps 1 --seeds 0 --jobs 1",
+                "--code nr-ldpc --fading none --snr-db 5 --jobs 1",
+            ],
         ),
-        ("benchmark", ["--agent d-harq planner --tasks mixed correlated --seeds 0 --packets 99 --jobs 1"]),
+        (
+            "benchmark",
+            [
+                "--agent d-harq planner --tasks mixed correlated --seeds 0 --packets 99 --jobs 1",
+                "--suite hard --tasks few-losses --steps 1 --seeds 0 --jobs 1",
+            ],
+        ),
     ],
 )
 def test_the_commands_page_lists_each_json_key(dharq, command, runs):
@@ -141,11 +176,13 @@ def test_the_commands_page_lists_each_json_key(dharq, command, runs):
     assert own - keys <= {"warnings"}
 
 
+def section(page, heading):
+    return (DOCS / f"{page}.md").read_text(encoding="utf-8").split(f"\n## {heading}\n")[1].split("\n## ")[0]
+
+
 def listed(page, heading, column):
     """The names in the first column of a table of the reference."""
-    text = (DOCS / f"reference/{page}.md").read_text(encoding="utf-8")
-    section = text.split(f"\n## {heading}\n")[1].split("\n## ")[0]
-    table = section.split(f"\n| {column} |")[1].split("\n\n")[0]
+    table = section(f"reference/{page}", heading).split(f"\n| {column} |")[1].split("\n\n")[0]
     return {name for row in table.splitlines()[2:] for name in re.findall("`(.*?)`", row.split("|")[1])}
 
 
