@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import functools
 import inspect
 import math
 import os
@@ -305,10 +306,12 @@ def user_links(link: Link) -> list[Link]:
     """Each user, as a link of its own."""
     if link.user_gains_db == Link.user_gains_db:
         return [link]
-    return [
-        dataclasses.replace(link, snr_db=link.snr_db + gain, user_gains_db=Link.user_gains_db)
-        for gain in link.user_gains_db
-    ]
+    return [_alone(link, gain) for gain in link.user_gains_db]
+
+
+@functools.lru_cache(maxsize=256)  # Each reset asks.
+def _alone(link: Link, gain_db: float) -> Link:
+    return dataclasses.replace(link, snr_db=link.snr_db + gain_db, user_gains_db=Link.user_gains_db)
 
 
 def snr_limits(link: Link) -> Real:

@@ -102,6 +102,8 @@ class LinkEnv(Adjustable, Writable, gym.Env[Floats, int]):
         each = np.zeros(1) if self._has_users else 0.0
         snr = each if task.link.branches == 1 else np.array([each])
         states = initial_states(task.link, 1)
+        fields: Any = states.dtype.fields
+        self._users_bytes = [slice(fields[name][1], None, states.itemsize) for name in ("known", "lost")]
         self._step = specialised(_step, self._rules, states, self._terms, self._blank, 0, snr, each, each)
 
     def _start(self, task: Task) -> None:
@@ -168,7 +170,7 @@ class LinkEnv(Adjustable, Writable, gym.Env[Floats, int]):
             self._viewer.reset(task.link)
         coming = {"slots_left": self._slots_left, "action_mask": task.masks[self._slots_left].copy()}
         if self._has_users:
-            return observation, coming | _NO_SLOT_YET | self._users_info(np.zeros(task.link.users))
+            return observation, self._add_users(coming | _NO_SLOT_YET | {"gain": np.zeros(task.link.users)})
         return observation, coming | _NO_SLOT_YET
 
     def step(self, action: int) -> tuple[Floats, float, bool, bool, dict[str, Any]]:
@@ -194,16 +196,14 @@ class LinkEnv(Adjustable, Writable, gym.Env[Floats, int]):
             self._viewer.record(self._states[0], action, snr, (feedback, delivered, lost))
         info = {
             "slots_left": self._slots_left,
-            "action_mask": self._mask_rows[self._slots_left].copy(),
+            "action_mask": None if self._has_users else self._mask_rows[self._slots_left].copy(),
             "delivered": delivered,
             "lost": lost,
             "energy": energy,
             "feedback": feedback,
             "gain": gain,
         }
-        if self._has_users:
-            info.update(self._users_info(gain))
-        return observation, reward, False, False, info
+        return observation, reward, False, False, self._add_users(info) if self._has_users else info
 
     def _follow_mdps(self, action: int, acked: int) -> float:
         """The mean loss of the slot, as each user moves to its next node."""
@@ -214,14 +214,15 @@ class LinkEnv(Adjustable, Writable, gym.Env[Floats, int]):
             self._nodes[user] = task.successors.item(node, own, acked)
         return mean_lost
 
-    def _users_info(self, gain: Floats) -> dict[str, Any]:
-        slots_left = self._states["known"][0, :, 0].astype(np.int64)
-        return {
-            "slots_left": slots_left,
-            "action_mask": self._task.mask_of(tuple(slots_left.tolist())).copy(),
-            "gain": gain,
-            "lost_by_user": self._states["lost"][0].astype(np.int64),
-        }
+    def _add_users(self, info: dict[str, Any]) -> dict[str, Any]:
+        raw, (known, lost) = self._states.tobytes(), self._users_bytes
+        slots_left, mask, losses = self._task.users_info(raw[known], raw[lost])
+        info["slots_left"], info["action_mask"], info["lost_by_user"] = (
+            slots_left.copy(),
+            mask.copy(),
+            losses.copy(),
+        )
+        return info
 
     def action_masks(self) -> Bools:
         """Which actions make sense in the coming slot, for sb3-contrib's MaskablePPO."""

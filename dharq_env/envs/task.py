@@ -29,7 +29,7 @@ class Task:
         self.terms, self.rules, self.means = reward_terms(link), make_rule(link), mean_snrs(link)
         self.masks, self.shows_trace = mask_table(link), bool(link.observe_snr and link.snr_trace)
         self.own_actions = own_actions(link).T.tolist()
-        self.mask_of = functools.lru_cache(4096)(lambda slots_left: masks_of(link, slots_left, self.masks))
+        self.users_info = functools.lru_cache(4096)(self._users_info)
         _warn_of_lasting_credit(link)
         # The expected reward follows each user's node in its MDP. Where there is none, it needs forecasts.
         self.forecasts = reward == "expected" and bool(inexact_settings(user_links(link)[0]))
@@ -55,6 +55,11 @@ class Task:
             lost += [np.zeros((wait, actions)), model.lost]
             successors += [walk, first + wait + model.graph.successors]
         self.mean_lost, self.successors = np.concatenate(lost), np.concatenate(successors, dtype=np.int32)
+
+    def _users_info(self, slots_left: bytes, lost: bytes) -> tuple[Ints, Ints, Ints]:
+        """For a single env, which has no time to build these in each step. Each user has one byte."""
+        left = np.array(list(slots_left))
+        return left, masks_of(self.link, left, self.masks), np.array(list(lost))
 
     def forecast_losses(self, states: Records, actions: Ints, forecasts: Floats) -> Floats:
         """The mean loss of each link in the coming slot."""

@@ -197,7 +197,9 @@ class Channels:
         return np.hstack([channel.readings_db(slot) for channel in self._channels])
 
     def _joined(self, draws: list[Draws]) -> Draws:
-        return Draws(*map(self._join, zip(*draws, strict=True)))
+        gain, snr, threshold, noise = zip(*draws, strict=True)
+        joined = list(map(self._join, (gain, snr, threshold)))
+        return Draws(*joined, joined[0] if noise[0] is gain[0] else self._join(noise))  # type: ignore[call-arg]
 
 
 @kernel

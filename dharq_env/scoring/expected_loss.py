@@ -79,7 +79,9 @@ def _still_failing(
     middle = math.sqrt(sight**2 + shape)
     low, high = max(middle - _REACH, 0.0), middle + _REACH
     high = _amplitude_at(rule, trial, mode, scale, _DECODES, low, high)
-    split = _amplitude_at(rule, trial, mode, scale, _FAILS, low, high)
+    # Only a long code fails for sure over so much of the range that this part needs nodes of its own.
+    is_steep = _margin_after(rule, trial, mode, scale * (low + 0.3 * (high - low)) ** 2) < _FAILS
+    split = _amplitude_at(rule, trial, mode, scale, _FAILS, low, high) if is_steep else low
     total = 0.0
     for start, end, may_decode in ((low, split, False), (split, high, True)):
         half = (end - start) / 2
