@@ -131,17 +131,14 @@ class Channel(Writable):
         """Of each slot of the last stretch, given the slots before: its steady SNR and scatter's scale."""
         link, (gain, mean), fading = self._link, self._last, gain_distribution(self._link)
         slots = self._slot + np.arange(-self._slots, 0)
-        parts = np.zeros((self._slots, self._links, 2))
+        steady, scale = gain[:, : self._links].copy(), np.zeros((self._slots, 1))
         if fading is not None:
-            parts[:] = fading.scale * fading.line_of_sight, fading.scale
+            fresh = slots % link.coherence_slots == 0
+            steady[fresh], scale[fresh] = fading.scale * fading.line_of_sight, fading.scale
             if link.correlation:
-                first = int(slots[0] == self._first_slot)  # Nothing comes before it.
-                parts[first:, :, 0] = gain[first:, self._links :]
-                parts[first:, :, 1] *= 1 - link.correlation**2
-        held = (slots % link.coherence_slots > 0) | (fading is None)
-        parts[held, :, 0], parts[held, :, 1] = gain[held, : self._links], 0
-        parts *= mean[..., None]
-        return parts
+                fresh &= slots > self._first_slot  # Nothing comes before the first.
+                steady[fresh], scale[fresh] = gain[fresh, self._links :], fading.scale * (1 - link.correlation**2)
+        return np.stack(np.broadcast_arrays(steady * mean, scale * mean), axis=-1)
 
     def readings_db(self, slot: int | Ints) -> Floats:
         """Each link's mean SNR in this slot, counted from the first that was drawn."""

@@ -20,7 +20,7 @@ from dharq_env.protocol.transmitter import SEND, SILENT, interpret, oldest_in_fl
 from dharq_env.support.arrays import Floats, Ints, Record, Records
 from dharq_env.support.compiled import inlined, kernel
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(24)
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(20)
 _REACH = 5.7  # of the amplitude from its mean: eight standard deviations
 _FAILS, _DECODES = -6.0, 8.4  # Beyond these margins, the outcome is as good as certain.
 _STEADIEST = 1e8  # Past this ratio of steady SNR to scale, the fade is as good as known.
@@ -129,4 +129,5 @@ def _density(amplitude: float, sight: float, shape: float, log_bessel: Floats) -
     place = math.log(1 + 2 * amplitude * sight) * _TABLE_STEPS
     row = int(place)
     bessel = log_bessel[row] + ((place - row) * (log_bessel[row + 1] - log_bessel[row]) if sight else 0.0)
-    return math.exp(bessel + (2 * shape - 1) * math.log(amplitude) - (amplitude - sight) ** 2)
+    exponent = bessel - (amplitude - sight) ** 2
+    return amplitude * math.exp(exponent if shape == 1 else exponent + 2 * (shape - 1) * math.log(amplitude))
