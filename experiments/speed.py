@@ -66,25 +66,25 @@ def vector(env_id, links, steps, **settings):
 def envs(scale):
     steps = int(10_000 * scale)
     shapes = {
-        "`gym.make` env": (single, (steps,), "≥ 2.5, aim 4"),
-        "vector env, 256 links": (vector, (256, steps // 10), "≥ 2"),
-        "vector env, 4,096 links": (vector, (4096, steps // 30), "≥ 1.5"),
+        "`gym.make` env": (single, (steps,)),
+        "vector env, 256 links": (vector, (256, steps // 10)),
+        "vector env, 4,096 links": (vector, (4096, steps // 30)),
     }
-    for name, (make, size, target) in shapes.items():
+    for name, (make, size) in shapes.items():
         ours = [make("DHARQ-v0", *size, combining=combining) for combining in COMBINING]
         peer, *sampled, expected = times(
             make("CartPole-v1", *size), *ours, make("DHARQ-v0", *size, reward="expected"), rounds=41
         )
         for combining, took in zip(COMBINING, sampled, strict=True):
             rate = f"{np.prod(size) / took / 1e6:.2f} M steps/s"
-            yield f"{name}, {combining.upper()}, against CartPole", f"{peer / took:.2f}× ({rate})", target
-        yield f"{name}, expected reward against sampled", f"{sampled[0] / expected:.2f}×", "≥ 0.5"
+            yield f"{name}, {combining.upper()}, against CartPole", f"{peer / took:.2f}× ({rate})"
+        yield f"{name}, expected reward against sampled", f"{sampled[0] / expected:.2f}×"
         ideal, coded = times(
             *(make(env_id, *size) for env_id in ("DHARQ-Power-v0", "DHARQ-NR-v0")), rounds=21
         )
-        yield f"{name}, NR LDPC against the ideal code", f"{ideal / coded:.2f}×", "≥ 0.8"
+        yield f"{name}, NR LDPC against the ideal code", f"{ideal / coded:.2f}×"
     few, many = times(*(vector("DHARQ-v0", links, steps // 30) for links in (4096, 40_960)))
-    yield "time for 40,960 links against 4,096", f"{many / few:.1f}×", "≤ 12"
+    yield "time for 40,960 links against 4,096", f"{many / few:.1f}×"
 
 
 def simulation(scale):
@@ -100,15 +100,15 @@ def simulation(scale):
 
     peer, *ours = times(draws, *(job(packets, combining=combining) for combining in COMBINING))
     for combining, took in zip(COMBINING, ours, strict=True):
-        figure = f"{peer / took:.2f}× ({2 * packets / took / 1e6:.0f} M slots/s)"
-        yield f"`simulate`, {combining.upper()}, against NumPy's exponential draws", figure, "≥ 0.1, aim 0.25"
+        result = f"{peer / took:.2f}× ({2 * packets / took / 1e6:.0f} M slots/s)"
+        yield f"`simulate`, {combining.upper()}, against NumPy's exponential draws", result
     few, many = times(job(packets), job(10 * packets), rounds=1)
-    yield "`simulate`, time for ten times the packets", f"{many / few:.1f}×", "≤ 12"
+    yield "`simulate`, time for ten times the packets", f"{many / few:.1f}×"
     few, many = (peak_bytes(job(count)) for count in (packets, 10 * packets))
-    yield "`simulate`, memory for ten times the packets", f"{many / few:.2f}× ({many / 1e6:.1f} MB)", "1"
+    yield "`simulate`, memory for ten times the packets", f"{many / few:.2f}× ({many / 1e6:.1f} MB)"
 
 
-def memory(scale):
+def solvers(scale):
     link, rng = dh.Link(**PRESETS["DHARQ-Correlated-v0"]), np.random.default_rng(0)
     packets = int(5_000_000 * scale)
     widths = itertools.pairwise([len(observation_names(link)), 64, 64, 21])  # as `dharq train` makes it
@@ -122,7 +122,6 @@ def memory(scale):
         yield (
             f"`simulate`, {name} on `DHARQ-Correlated-v0`",
             f"{2 * packets / took / 1e6:.1f} M slots/s",
-            "≥ 3",
         )
 
     snrs = itertools.count(5, 1e-6)  # Each solve meets a new link, so no cache helps.
@@ -137,15 +136,75 @@ def memory(scale):
     def count(code):
         return partial(dh.simulate, dh.DHarq, dh.Link(code=code), packets, seed=0, progress=False)
 
-    for name, job, target in [
-        ("splitting at 30 dB and ρ = 0.9, to ±10%", split, "< 30 s"),
-        ("`planned_policy`", partial(solve, dh.planned_policy, correlation=0.9, snr_report=True), "< 30 s"),
-        ("`optimal_policy`", partial(solve, dh.optimal_policy), ""),
-        (f"counting {packets:,} packets", count, ""),
+    for name, job in [
+        ("splitting at 30 dB and ρ = 0.9, to ±10%", split),
+        ("`planned_policy`", partial(solve, dh.planned_policy, correlation=0.9, snr_report=True)),
+        ("`optimal_policy`", partial(solve, dh.optimal_policy)),
+        (f"plain Monte Carlo, {packets:,} packets", count),
     ]:
         ideal, coded = times(job("ideal"), job("nr-ldpc"), rounds=max(1, int(5 * scale)))
-        yield name, f"{ideal:.2f} s", target
-        yield "the same, NR LDPC against the ideal code", f"{ideal / coded:.2f}×", "≥ 0.8"
+        yield name, f"{ideal:.2f} s"
+        yield "the same, NR LDPC against the ideal code", f"{ideal / coded:.2f}×"
+
+
+def following_dharq(env_id, links, steps, **settings):
+    """D-HARQ's actions are found beforehand, so that only the env is timed."""
+    envs = gym.make_vec(env_id, links, **settings)
+    policy, observations, actions = dh.DHarq(envs.link), envs.reset(seed=0)[0], []
+    for _ in range(steps):
+        actions.append(policy(observations))
+        observations = envs.step(actions[-1])[0]
+
+    def job():
+        envs.reset(seed=0)
+        for each in actions:
+            envs.step(each)
+
+    return job
+
+
+def fading(scale):
+    steps, packets = max(10, int(500 * scale)), int(5_000_000 * scale)
+    presets = ("DHARQ-Correlated-v0", "DHARQ-Doppler-v0")
+    for links in (256, 4096):
+        jobs = [following_dharq(env_id, links, steps) for env_id in presets]
+        sampled, doppler, expected = times(
+            *jobs, following_dharq(presets[0], links, steps, reward="expected"), rounds=11
+        )
+        yield f"vector env, {links:,} links, `doppler` against `correlation`", f"{sampled / doppler:.2f}×"
+        yield "the same with `correlation`, expected reward against sampled", f"{sampled / expected:.2f}×"
+
+    def pair(policy, settings, **options):
+        kinds = ({"correlation": 0.926}, {"doppler": 0.0876})
+        links = (dh.Link(**settings | kind) for kind in kinds)
+        return times(
+            *(partial(dh.simulate, policy, link, seed=0, progress=False, **options) for link in links),
+            rounds=5,
+        )
+
+    first_order, doppler = pair(dh.DHarq, {"snr_db": 5}, packets=packets)
+    yield "plain Monte Carlo, `doppler` against `correlation`", f"{first_order / doppler:.2f}×"
+    first_order, doppler = pair(dh.Harq, {"snr_db": 30, "period": 4}, precision=0.1, estimator="splitting")
+    yield (
+        "time for HARQ's PER at 30 dB and L = 4 to ±10%, `doppler` against `correlation`",
+        f"{doppler / first_order:.2f}× ({doppler:.2f} s)",
+    )
+
+
+def users(scale):
+    steps, counts = max(100, int(10_000 * scale)), (1, 2, 3, 6)
+    shapes = {
+        "`gym.make` env": (single, (steps,)),
+        "vector env, 256 links": (vector, (256, steps // 10)),
+        "vector env, 4,096 links": (vector, (4096, steps // 50)),
+    }
+    for name, (make, size) in shapes.items():
+        jobs = (make("DHARQ-MultiUser-v0", *size, user_gains_db=[0] * count) for count in counts)
+        one, *several = times(*jobs, rounds=21)
+        yield (
+            f"{name}, time with 2, 3 and 6 users against one",
+            ", ".join(f"{took / one:.2f}×" for took in several),
+        )
 
 
 def peak_bytes(job):
@@ -156,6 +215,12 @@ def peak_bytes(job):
     return peak
 
 
+_MEGABYTE = 1e6 if sys.platform == "darwin" else 1e3  # in the unit of `ru_maxrss`
+_COMMAND = """
+import resource, dharq_env.cli.main as cli
+cli.main()
+print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+"""
 _SOLVE = """
 import resource, time, dharq_env as dh
 link = dh.Link(period=3, max_credit=2, power_levels_db=(-6, -3, 0, 3, 6))
@@ -175,25 +240,34 @@ def commands(scale):
                 [sys.executable, *words], cwd=folder, check=True, capture_output=True
             ).stdout
 
-        for line, target in [
-            ("--help", "at once"),
-            ("compare", "about 2 s"),
-            ("compare --env DHARQ-NoisyFeedback-v0", "< 5 s"),
-            ("compare --env DHARQ-LateFeedback-v0", "< 5 s"),
-            ("sweep --snr-db 0:20:0.5", "a few seconds"),
+        for line in [
+            "--help",
+            "compare",
+            "compare --env DHARQ-NoisyFeedback-v0",
+            "compare --env DHARQ-LateFeedback-v0",
+            "sweep --snr-db 0:20:0.5",
         ]:
             (took,) = times(lambda line=line: python("-m", "dharq_env", *line.split()), rounds=rounds)
-            yield f"`dharq {line}`", f"{took:.1f} s", target
+            yield f"`dharq {line}`", f"{took:.1f} s"
+
+        shared = ["compare", "--env", "DHARQ-MultiUser-v0"]
+        one, several = times(
+            *(partial(python, "-m", "dharq_env", *words) for words in (shared[:1], shared)), rounds=rounds
+        )
+        peak = int(python("-c", _COMMAND, *shared).split()[-1])
+        yield (
+            f"`dharq {' '.join(shared)}`, time against `dharq compare`",
+            f"{several / one:.2f}× ({peak / _MEGABYTE:.0f} MB)",
+        )
 
         took, peak, states = map(float, python("-c", _SOLVE).split())
-        megabytes = peak / (1e6 if sys.platform == "darwin" else 1e3)
-        yield f"`optimal_policy`, {states:,.0f} states", f"{took:.1f} s, {megabytes:.0f} MB", "≤ 5 s, < 1 GB"
+        yield f"`optimal_policy`, {states:,.0f} states", f"{took:.1f} s, {peak / _MEGABYTE:.0f} MB"
 
         log, rows = Path(folder, "log.csv"), int(1_000_000 * scale)
         readings = np.random.default_rng(0).normal(10, 5, rows)
         log.write_text("time,cell,SNR (dB)\n" + "".join(f"{i},7,{x:.2f}\n" for i, x in enumerate(readings)))
         (took,) = times(lambda: dh.load_trace(log), rounds=rounds)
-        yield f"`load_trace`, {rows:,} rows", f"{took:.1f} s", "1 to 2 s"
+        yield f"`load_trace`, {rows:,} rows", f"{took:.1f} s"
 
 
 def learning(scale):
@@ -214,7 +288,7 @@ def learning(scale):
     with tempfile.TemporaryDirectory() as folder, mock.patch.object(LinkVecEnv, "step_wait", timed_step):
         run = train(link, folder, steps=int(2**22 * scale), progress=False)
         model = PPO.load(run.folder / "model.zip")
-    yield "the env's share of training time", f"{sum(in_env) / run.curve[-1]['seconds']:.1%}", "< 10%"
+    yield "the env's share of training time", f"{sum(in_env) / run.curve[-1]['seconds']:.1%}"
 
     def evaluate_from_scratch():
         failure_of.cache_clear()
@@ -222,18 +296,18 @@ def learning(scale):
 
     (exact,) = times(evaluate_from_scratch)
     counted = seconds(lambda: dh.simulate(model, link, seed=0, precision=0.1, progress=False))
-    figure = f"{counted / exact:,.0f}× ({1000 * exact:.0f} ms)"
-    yield "`evaluate` of PPO at 15 dB against `simulate` to ±10%", figure, "≥ 100"
+    result = f"{counted / exact:,.0f}× ({1000 * exact:.0f} ms)"
+    yield "`evaluate` of PPO at 15 dB against `simulate` to ±10%", result
 
 
 def main():
-    parts = {part.__name__: part for part in (envs, simulation, memory, commands, learning)}
+    parts = {part.__name__: part for part in (envs, simulation, solvers, fading, users, commands, learning)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--scale", type=float, default=1, help="below 1 for a quick, rough run")
     args = parser.parse_args()
     print(f"Python {platform.python_version()}, {platform.machine()}, {os.cpu_count()} cores\n")
-    print("| what | measured | target |\n|---|---|---|")
+    print("| what | measured |\n|---|---|")
     for name in args.only:
         for row in parts[name](args.scale):
             print("|", " | ".join(row), "|", flush=True)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from dharq_env.protocol.observation import observation_bounds
 from dharq_env.protocol.records import make_rule
 from dharq_env.scoring.expected_loss import amplitude_density, expected_losses
 from dharq_env.support.arrays import Floats, Ints, Records
+from dharq_env.support.notices import warn
 
 _BRIEF_PACKETS = 25  # a twentieth of a default episode
 
@@ -85,15 +85,16 @@ def _require_forecasts(link: Link) -> None:
 
 
 def _warn_of_lasting_credit(link: Link) -> None:
-    """At d = L − 1, D-HARQ loses credit when a first transmission fails, and never regains any."""
-    if link.users == 1 and link.max_credit and link.feedback_delay == link.period - 1:
-        failing = failure_of(dataclasses.replace(link.ideal(), power_levels_db=(0,)))(np.array([[1, 0]]))[0]
+    """If N·(d + 1) = L, D-HARQ loses credit when a first transmission fails, and never regains any."""
+    if link.max_credit and link.users * (link.feedback_delay + 1) == link.period:
+        users = user_links(dataclasses.replace(link.ideal(), power_levels_db=(0,)))
+        failing = sum(failure_of(own)(np.array([[1, 0]]))[0] for own in users)
         if failing * _BRIEF_PACKETS < link.max_credit:
-            warnings.warn(
-                f"with feedback_delay={link.feedback_delay} and period={link.period}, the credit that an "
-                "episode starts with lasts long and is then lost for good. The reference and evaluate give "
-                "the long run after that, so D-HARQ's episodes score above 0",
-                stacklevel=2,
+            causes = ["feedback_delay", *["user_gains_db"] * (link.users > 1)]
+            warn(
+                f"with {with_values(link, causes)} and period={link.period}, the credit that an episode "
+                "starts with lasts long and is then lost for good. The reference and evaluate give the long "
+                "run after that, so D-HARQ's episodes score above 0"
             )
 
 

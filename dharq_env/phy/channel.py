@@ -137,7 +137,10 @@ class Channel(Writable):
             steady[fresh], scale[fresh] = fading.scale * fading.line_of_sight, fading.scale
             if link.correlation:
                 fresh &= slots > self._first_slot  # Nothing comes before the first.
-                steady[fresh], scale[fresh] = gain[fresh, self._links :], fading.scale * (1 - link.correlation**2)
+                steady[fresh], scale[fresh] = (
+                    gain[fresh, self._links :],
+                    fading.scale * (1 - link.correlation**2),
+                )
         return np.stack(np.broadcast_arrays(steady * mean, scale * mean), axis=-1)
 
     def readings_db(self, slot: int | Ints) -> Floats:
@@ -195,8 +198,9 @@ class Channels:
 
     def _joined(self, draws: list[Draws]) -> Draws:
         gain, snr, threshold, noise = zip(*draws, strict=True)
-        joined = list(map(self._join, (gain, snr, threshold)))
-        return Draws(*joined, joined[0] if noise[0] is gain[0] else self._join(noise))  # type: ignore[call-arg]
+        gains = self._join(gain)
+        noises = gains if noise[0] is gain[0] else self._join(noise)  # With true feedback it is unused.
+        return Draws(gains, self._join(snr), self._join(threshold), noises)
 
 
 @kernel

@@ -153,3 +153,8 @@ def test_each_user_has_a_row(dharq):
     cells = [[row.ljust(29)[10 + 5 * slot :][:4].strip() for slot in range(4)] for row in rows]
     assert cells == [["SN", ".", "B X|", "."], [".", "SAo", ".", ".  |"]]
     assert dharq(f"watch --env {PRESET} --slots 9").out.count("\nuser 2") == 2
+
+
+def test_credit_that_a_full_period_never_regains_is_warned_of():
+    with pytest.warns(UserWarning, match=r"user_gains_db=\(0.0, 0.0\) and period=2, the credit"):
+        gym.make("DHARQ-v0", snr_db=30, user_gains_db=(0, 0))
