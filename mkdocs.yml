@@ -31,10 +31,9 @@ plugins:
         python:
           paths: [.]
           options:
-            extensions: [docs/theme/docstrings.py]
+            extensions: [dataclasses, docs/theme/docstrings.py]
             docstring_options:
               returns_multiple_items: false
-              returns_named_value: false
               # Griffe cannot see an inherited signature, so tests/test_docs.py checks the parameters.
               warn_missing_types: false
               warn_unknown_params: false

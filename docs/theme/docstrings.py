@@ -1,11 +1,20 @@
-"""A Griffe extension for the API page: `Link` completes its docstring when it is imported."""
+"""A Griffe extension that shows on the API page what only an import can tell."""
+
+import inspect
 
 import griffe
 
-from dharq_env import Link
+import dharq_env as dh
 
 
-class LinkDocstring(griffe.Extension):
-    def on_class_instance(self, *, cls, **_):
-        if cls.path == "dharq_env.link.Link":
-            cls.docstring = griffe.Docstring(Link.__doc__, parent=cls)
+class AsImported(griffe.Extension):
+    def on_package(self, *, pkg, **_):
+        if pkg.name != dh.__name__:
+            return
+        pkg["Link"].docstring.value = inspect.cleandoc(dh.Link.__doc__)  # It gains its settings at import.
+        for name in dh.__all__:
+            if pkg[name].is_function or name == "Link":
+                # A default is shown as its value, and not as the name of a constant.
+                for parameter in inspect.signature(getattr(dh, name)).parameters.values():
+                    if parameter.default is not parameter.empty:
+                        pkg[name].parameters[parameter.name].default = repr(parameter.default)
