@@ -46,8 +46,8 @@ def _step(
     outcome = run_slot(rules[0], states[0], action, snr, threshold, noise)
     write_observation(rules[0], states[0], shown)
     reward = slot_reward(terms, outcome.lost, outcome.energy)
-    slots_left = int(states.flat[0].known[0])
-    return slots_left, outcome.delivered, outcome.lost, outcome.energy, outcome.feedback, reward
+    first: Any = states.flat[0]
+    return int(first.known[0]), outcome.delivered, outcome.lost, outcome.energy, outcome.feedback, reward
 
 
 class LinkEnv(Adjustable, Writable, gym.Env[Floats, int]):

@@ -23,9 +23,9 @@ class LiveSpec(EnvSpec):
 def _set_wrapper_attr(wrapper: Any, name: str, value: Any, **options: Any) -> bool:
     """A `RewardWrapper` has a method `reward`, which the name of our reward must not replace."""
     is_ours = name == "reward" and isinstance(value, str) and hasattr(wrapper.unwrapped, "observation_names")
-    return (wrapper.env if is_ours else super(gym.RewardWrapper, wrapper)).set_wrapper_attr(
-        name, value, **options
-    )
+    if is_ours:
+        return wrapper.env.set_wrapper_attr(name, value, **options)
+    return gym.Wrapper.set_wrapper_attr(wrapper, name, value, **options)
 
 
 gym.RewardWrapper.set_wrapper_attr = _set_wrapper_attr  # type: ignore[method-assign, assignment]

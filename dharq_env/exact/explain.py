@@ -96,7 +96,7 @@ def policy_table(policy: Any, link: Link, *, deterministic: bool = True) -> Poli
     effective, own_names = functools.cache(functools.partial(effective_actions, link)), action_names(own_link)
     rows = []
     for vector, weights, share in zip(graph.known, graph.weights, shares.tolist(), strict=True):
-        users = []
+        users: list[Any] = []
         for known in (split_known(own_link, own) for own in vector.reshape(link.users, -1)):
             powers = (
                 tuple(np.repeat(link.power_levels_db, getattr(known, name)).tolist()) for name in _COUNTS
