@@ -3,9 +3,9 @@
 An episode's draws depend on its seed alone, so each way of running it meets the same channel.
 """
 
+import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,14 +32,22 @@ from dharq_env.support.threads import Job, Report, core_count, run_jobs
 # clones over the slots. DECODES go on, by latency.
 LOST, SENT, ENERGY, UNSETTLED, WEIGHT, DECODES = range(6)
 _TABLE_SLOTS, _COMPILED_SLOTS, _CALLED_SLOTS = 16_384, 8192, 512  # drawn at once
+OUTAGE_WINDOWS = 3  # enough to lose all credit
 _COMPILED_EPISODES = 8  # in a job
 
 
-@dataclass(frozen=True)
-class Episode:
+class Start(NamedTuple):
+    """What an episode goes through first, where the usual warm-up does not reach the long run."""
+
+    outage: bool = False
+    lead_in: int = 0  # packets, on a channel of their own, so that policies still share the one that counts
+
+
+class Episode(NamedTuple):
     seed: np.random.SeedSequence
     warm_up: int  # packets
     packets: int
+    start: Start = Start()
 
 
 class _EpisodeDraws:
@@ -49,12 +57,24 @@ class _EpisodeDraws:
         self._rng, self._samples = np.random.default_rng(episode.seed), samples
         # Episodes start anywhere in a coherence block and in a trace's reading, as a long run's packets do.
         phase = int(self._rng.integers(link.coherence_slots * link.slots_per_sample))
-        self.channel = Channel(link, means, 1, self._rng, phase)
+        self._channel = self._lead_in = Channel(link, means, 1, self._rng, phase)
+        if episode.start.lead_in:
+            self._lead_in = Channel(link, means, 1, np.random.default_rng(episode.seed.generate_state(4)))
+        self._slot = -episode.start.lead_in * link.period
+        self._outage_end = self._slot + episode.start.outage * OUTAGE_WINDOWS * link.window
 
     def draw(self, packets: int) -> tuple[Floats, ...]:
         """SNRs, thresholds, feedback noise, and dice, which mean nothing unless the policy samples."""
-        gain, *drawn = self.channel.draw(packets)
-        return *drawn, self._rng.random(gain.shape) if self._samples else gain
+        gain, snr, threshold, noise = (self._lead_in if self._slot < 0 else self._channel).draw(packets)
+        snr[: max(self._outage_end - self._slot, 0)] = 0
+        self._slot += len(snr)
+        return snr, threshold, noise, self._rng.random(gain.shape) if self._samples else gain
+
+    def readings_db(self, first: int, slots: int) -> Floats:
+        """Of the stretch that was drawn last, which began in the episode's slot `first`."""
+        if self._slot <= 0:
+            return self._lead_in.readings_db(first + np.arange(slots)[:, None])
+        return self._channel.readings_db(self._slot + np.arange(-slots, 0)[:, None])
 
 
 class Runner:
@@ -67,8 +87,10 @@ class Runner:
         self._form = compiled_form(adapted.policy) if runs_compiled else None
         # A plain function may keep a memory of one link, so it must see one episode at a time.
         self.calls_batches = not (adapted.graph or self._form or isinstance(adapted.policy, FunctionPolicy))
+        self.leaves_its_start = False  # for good, as far as a table proves it
         if (graph := adapted.graph) is not None:
             self._samples, self._transient = bool((graph.weights.max(axis=1) < 1).any()), graph.transient()
+            self.leaves_its_start = bool(self._transient[0])
             self._table = graph.weights.argmax(axis=1), cumulative(graph.weights), graph.successors
 
     def run(self, episodes: Sequence[Episode], report: Report) -> Floats:
@@ -88,14 +110,16 @@ class Runner:
     def _follow_table(self, episode: Episode) -> Job[Floats]:
         link, node, done = self._link, 0, 0
         source, states = _EpisodeDraws(link, self._means, episode, self._samples), initial_states(link, 1)
-        for packets in (episode.warm_up, episode.packets):  # The first tally is dropped.
+        for packets in (
+            phases := (episode.start.lead_in, episode.warm_up, episode.packets)
+        ):  # The last counts.
             tally = np.zeros(DECODES + link.window)
             tally[UNSETTLED] = self._transient[node]
             for stretch in self._stretches(packets, _TABLE_SLOTS):
                 drawn = source.draw(stretch)
                 node = _step_table(self._rules, states, tally, node, *self._table, self._samples, *drawn)
                 done += stretch
-                yield done / (episode.warm_up + episode.packets)
+                yield done / sum(phases)
         return tally
 
     def _call_policy(self, episodes: Sequence[Episode]) -> Job[Floats]:
@@ -104,17 +128,17 @@ class Runner:
             initial_states(link, len(episodes)),
             np.zeros((len(episodes), DECODES + link.window)),
         )
-        counted = link.period * np.array(
-            [(episode.warm_up, episode.warm_up + episode.packets) for episode in episodes]
-        )
+        lead_in = episodes[0].start.lead_in  # Episodes that run together have the same.
+        spans = [(episode.warm_up, episode.warm_up + episode.packets) for episode in episodes]
+        counted = link.period * (lead_in + np.array(spans))
         shown = np.zeros((len(episodes), len(observation_names(link))), np.float32)
         write_observations(self._rules, states, shown)
         policy.reset()
         slot, last, step, count = 0, int(counted.max()), None, action_count(link)
         sources = [_EpisodeDraws(link, self._means, episode, not deterministic) for episode in episodes]
-        for stretch in self._stretches(
-            last // link.period, _CALLED_SLOTS if self._form is None else _COMPILED_SLOTS
-        ):
+        at_once = _CALLED_SLOTS if self._form is None else _COMPILED_SLOTS
+        rest = self._stretches(last // link.period - lead_in, at_once)
+        for stretch in itertools.chain(self._stretches(lead_in, at_once), rest):
             columns = zip(*(source.draw(stretch) for source in sources), strict=True)
             # The kernel is compiled for one layout, and NumPy would choose another for a short stretch.
             snr, threshold, noise, dice = (np.ascontiguousarray(np.hstack(each)) for each in columns)
@@ -127,8 +151,7 @@ class Runner:
                 continue
             readings = None
             if shows_readings(link):
-                slots: Any = slot + np.arange(len(snr))[:, None]
-                readings = np.hstack([source.channel.readings_db(slots) for source in sources])
+                readings = np.hstack([source.readings_db(slot, len(snr)) for source in sources])
             for row in range(len(snr)):
                 if readings is not None:
                     show_readings(shown, readings[row])

@@ -1,7 +1,7 @@
 """What a simulation returns, and when it has run long enough."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,11 @@ from dharq_env.montecarlo.estimators import COUNTING
 from dharq_env.montecarlo.intervals import mean_half_width
 from dharq_env.scoring.metrics import Metrics, keep_released_order, metric_fields, score
 from dharq_env.support.arrays import Floats
+from dharq_env.support.notices import warn
+from dharq_env.support.progress import progress_bar
+from dharq_env.support.threads import Report
+
+_LONG_RUN = 10**7  # packets. A shorter one that misses its precision says so soon enough at its end.
 
 
 @keep_released_order
@@ -45,16 +50,49 @@ class Effort:
     least: int
     most: int
     precision: float | None = None
+    progress: bool = False
+    warns: bool = True  # early, of a precision that is out of reach
 
     def shortfall(self, result: SimulatedMetrics) -> float:
         return relative_half_width(result.per, result.per_interval) / self.precision if self.precision else 0
 
-    def next_goal(self, result: SimulatedMetrics) -> int | None:
-        """The packets to have run after one more round, or None if it is time to stop."""
-        shortfall = self.shortfall(result)
-        if shortfall <= 1 or result.packets >= self.most:
-            return None
-        return min(self.most, int(result.packets * np.clip(1.1 * shortfall**2, 1.2, 8)))
+    def spend(
+        self,
+        label: str,
+        run_more: Callable[[int, Report], SimulatedMetrics],
+        first: int,
+        each: int = 1,
+        at_once: int = 2**62,
+        stops: Callable[[SimulatedMetrics], bool] = lambda _: False,
+    ) -> SimulatedMetrics:
+        """`run_more` runs more units of `each` packets, and returns the result of all so far."""
+        done, most, warns = 0, self.most // each, self.warns and self.most > _LONG_RUN
+        goal = expected = max(first, self.least // each)
+        with progress_bar(label, self.progress) as report:
+
+            def report_round(share: float) -> None:
+                report((done + share * more) / expected)
+
+            while True:
+                more = min(goal - done, at_once)
+                result, done = run_more(more, report_round), done + more
+                if stops(result):
+                    return result
+                if done < goal:
+                    continue
+                if (shortfall := self.shortfall(result)) <= 1 or done >= most or not self.precision:
+                    return result
+                further = int(result.packets * np.clip(1.1 * shortfall**2, 1.2, 8))
+                goal = min(math.ceil(further / each), most)
+                needed = done * min(shortfall, 1 / self.precision) ** 2
+                expected = max(goal, min(int(needed), most))
+                if warns and needed > 2 * most > 8 * done:
+                    warns = False
+                    warn(
+                        f"precision={self.precision} will probably not be reached within "
+                        f"packets={self.most:,}: after {result.packets:,} it seems to need "
+                        f"{needed * each:.0e} or more. The run goes on to its cap"
+                    )
 
 
 def relative_half_width(per: float, interval: Sequence[float]) -> float:

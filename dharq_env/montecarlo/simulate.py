@@ -1,8 +1,11 @@
 """Monte Carlo results for any policy on any link."""
 
+import dataclasses
 import warnings
 from typing import Any
 
+from dharq_env.exact.reference import reference_metrics
+from dharq_env.failure.extrapolation import warn_of_extrapolation
 from dharq_env.link import Link
 from dharq_env.montecarlo.estimators import (
     COUNTING,
@@ -81,18 +84,19 @@ def simulate(
     seed = None if seed is None else SEED.check("seed", seed)
     effort = Effort(1 if precision else most, most, precision)
     adapted = adapt(policy, link, deterministic)
+    warn_of_extrapolation(link, lambda each: reference_metrics(each).per, "D-HARQ's PER")
     result = estimate(adapted, link, effort, seed, progress, estimator)
 
-    advice = f": {USE_SPLITTING}" if estimator == COUNTING and not adapted.policy.has_memory else ""
+    advice = f": {USE_SPLITTING}" if estimator == COUNTING else ""
     if result.estimator == SPLITTING and not result.per:
         bound = f"all that is known is a PER below {result.per_interval[1]:.1e}"
         warnings.warn(f"splitting found no loss in {result.packets:,} packets: {bound}", stacklevel=2)
-    elif effort.shortfall(result) > 1:
+    elif effort.shortfall(result) > 1 and result.packets > most / 2:
         warnings.warn(f"precision={precision} was not reached within packets={most:,}{advice}", stacklevel=2)
     elif not precision and is_rough(result.per, result.per_interval):
         seen = f"{result.losses:,} in {result.packets:,} packets"
         if result.estimator == SPLITTING:
-            advice = ": they come from a few clones, so give more packets, or a precision"
+            advice = ": they come from a few runs, so give more packets, or a precision"
         warnings.warn(f"too few losses were seen to measure the PER ({seen}){advice}", stacklevel=2)
     return result
 
@@ -100,6 +104,5 @@ def simulate(
 def estimate(
     adapted: AdaptedPolicy, link: Link, effort: Effort, seed: int | None, progress: bool, estimator: str
 ) -> SimulatedMetrics:
-    if link.doppler and estimator == SPLITTING:
-        raise ValueError(f"estimator={estimator!r} is not allowed with doppler={link.doppler}")
-    return (split if estimator == SPLITTING else run_plain)(adapted, link, effort, seed, progress)
+    effort = dataclasses.replace(effort, progress=progress)
+    return (split if estimator == SPLITTING else run_plain)(adapted, link, effort, seed)

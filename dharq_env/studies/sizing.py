@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from dharq_env.exact.evaluate import exact_metrics
+from dharq_env.exact.reference import reference_metrics
+from dharq_env.failure.extrapolation import warn_of_extrapolation
 from dharq_env.link import SNR_DB, Link, require_link
 from dharq_env.montecarlo.results import Effort, SimulatedMetrics
 from dharq_env.montecarlo.splitting.estimator import split
@@ -87,12 +89,14 @@ def needed_snr(
 
     def measure(snr_db: float, precision: float) -> SimulatedMetrics:
         own_seed = int(np.random.default_rng([seed, next(runs)]).integers(2**63))
-        return split(*at(snr_db), Effort(1, _MOST_PACKETS, precision), own_seed, progress)
+        return split(*at(snr_db), Effort(1, _MOST_PACKETS, precision, progress, warns=False), own_seed)
 
     if inexact_settings(link):
         snr_db, low, high = snr_at_target(measure, target)
     else:
         snr_db = low = high = _exact_snr(lambda snr_db: exact_metrics(*at(snr_db)).per, target)
+    found = dataclasses.replace(link, snr_db=snr_db)
+    warn_of_extrapolation(found, lambda each: reference_metrics(each).per, "D-HARQ's PER at the required SNR")
     result = RequiredSnr(snr_db)
     result.interval = low, high
     return result

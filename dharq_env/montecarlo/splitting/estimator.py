@@ -1,21 +1,23 @@
-"""Rare losses, from independent replicas of weighted clones. Common losses are left to plain Monte Carlo."""
+"""Rare losses. Common ones are left to plain Monte Carlo, and where cloning fails, to importance sampling."""
 
-import warnings
+import dataclasses
 
 import numpy as np
 
 from dharq_env.link import Link
-from dharq_env.montecarlo.episodes import DECODES, LOST, WEIGHT, Runner
+from dharq_env.montecarlo.episodes import DECODES, LOST, WEIGHT, Runner, Start
 from dharq_env.montecarlo.estimators import SPLITTING, SPLITTING_PRECISION
 from dharq_env.montecarlo.intervals import mean_half_width, weighted_interval
 from dharq_env.montecarlo.plain import episodes_for, metrics_of, run_plain
 from dharq_env.montecarlo.results import Effort, SimulatedMetrics, relative_half_width, summary
 from dharq_env.montecarlo.splitting.memory_check import LONG_LOOK, require_no_memory
-from dharq_env.montecarlo.splitting.pilot import LONGEST_LEAD_IN, lengths, tune
+from dharq_env.montecarlo.splitting.pilot import LONGEST_LEAD_IN, lengths, tune, warn_of_lasting_states
 from dharq_env.montecarlo.splitting.population import Population, SplittingSetup
 from dharq_env.montecarlo.splitting.starts import Starts
 from dharq_env.policies.adapters.tabulation import AdaptedPolicy
+from dharq_env.protocol.exactness import NotExactError
 from dharq_env.support.arrays import Floats
+from dharq_env.support.notices import warn
 from dharq_env.support.progress import progress_bar
 from dharq_env.support.threads import Report, core_count, run_jobs
 
@@ -24,20 +26,24 @@ _A_DOZEN_LOSSES = 0.75  # as a relative half width
 _FEWEST_REPLICAS, _FIRST_REPLICAS = 8, 32
 _MOST_REPLICAS = 2048  # in a round, and as rows kept
 _CLONES_IN_A_JOB = 8192
+_LEAST_PER = 1e-25  # that can be trusted, since paths less likely than 1e-30 are dropped
 
 
-def split(
-    adapted: AdaptedPolicy, link: Link, effort: Effort, seed: int | None, progress: bool
-) -> SimulatedMetrics:
+def split(adapted: AdaptedPolicy, link: Link, effort: Effort, seed: int | None) -> SimulatedMetrics:
+    if link.doppler and link.snr_trace:
+        raise NotExactError(
+            f"estimator='splitting' is not allowed with both doppler={link.doppler} and snr_trace: "
+            "use estimator='counting'"
+        )
     require_no_memory(adapted, link)
     seeds = np.random.SeedSequence(seed, spawn_key=(2**32 - 1,))  # apart from those of plain Monte Carlo
-    with progress_bar("splitting", progress) as report:
+    with progress_bar("trying plain Monte Carlo", effort.progress) as report:
         # The trial is dropped, so that the choice that it makes biases nothing.
-        trial = _plain_trial(adapted, link, effort, seeds, lambda _: report(0))
-        if not _is_enough(trial):
-            require_no_memory(adapted, link, LONG_LOOK)
-            return _split(adapted, link, effort, seeds, trial, report)
-    return run_plain(adapted, link, effort, seed, progress)
+        trial = _plain_trial(adapted, link, effort, seeds, report)
+    if _is_enough(trial):
+        return run_plain(adapted, link, effort, seed)
+    require_no_memory(adapted, link, LONG_LOOK)
+    return _clone(adapted, link, effort, seeds, trial.per_interval[1])
 
 
 def _is_enough(trial: SimulatedMetrics) -> bool:
@@ -55,7 +61,7 @@ def _plain_trial(
     if runner.calls_batches:  # Each call has its price, so one wide run is the quickest.
         sizes, width = sizes[1:], 256
     for packets in sizes:
-        episodes = episodes_for(link, packets, seeds, width)
+        episodes = episodes_for(link, packets, seeds, width, Start())
         counts = np.array([episode.packets for episode in episodes], float)
         trial = metrics_of(link, runner.run(episodes, report), counts)
         if _is_enough(trial):
@@ -63,33 +69,33 @@ def _plain_trial(
     return trial
 
 
-def _split(
-    adapted: AdaptedPolicy,
-    link: Link,
-    effort: Effort,
-    seeds: np.random.SeedSequence,
-    trial: SimulatedMetrics,
-    report: Report,
+def _clone(
+    adapted: AdaptedPolicy, link: Link, effort: Effort, seeds: np.random.SeedSequence, bound: float
 ) -> SimulatedMetrics:
     starts = Starts(link, adapted.graph)
-    warm_up, lead_in, settled = lengths(adapted, link, starts, seeds, lambda _: report(0))
+    with progress_bar("checking the warm-up", effort.progress) as report:
+        warm_up, lead_in, settled = lengths(adapted, link, starts, seeds, report)
     while True:
         setup = SplittingSetup(adapted, link, starts, warm_up, lead_in)
-        if not tune(setup, seeds, lambda _: report(0)):  # More replicas would find no loss either.
-            effort = Effort(1, min(effort.most, _FIRST_REPLICAS * setup.replica_packets))
-        replicas = _Replicas(setup, seeds, trial.per_interval[1])
+        with progress_bar("splitting's pilot", effort.progress) as report:
+            if not tune(setup, seeds, report):  # More replicas would find no loss either.
+                effort = dataclasses.replace(effort, least=1, precision=None)
+        replicas = _Replicas(setup, seeds, bound)
         may_restart = settled and lead_in < LONGEST_LEAD_IN
-        result = replicas.run(effort, may_restart, report)
+        result = replicas.run(effort, may_restart)
         if not (may_restart and replicas.drifts()):
             break
         lead_in *= 4
+    if _is_too_rare(result):
+        warn(f"the PER is below {_LEAST_PER:g}, which is the least that splitting can measure")
+        return dataclasses.replace(result, per_interval=(0.0, _LEAST_PER))
     if replicas.drifts() or not settled:
-        warnings.warn(
-            "the simulated links had not settled, so these may not be the long-run results: "
-            "the policy has states that it rarely leaves",
-            stacklevel=5,
-        )
+        warn_of_lasting_states()
     return result
+
+
+def _is_too_rare(result: SimulatedMetrics) -> bool:
+    return result.per_interval[1] < _LEAST_PER / 100
 
 
 class _Replicas:
@@ -100,23 +106,13 @@ class _Replicas:
         self._tallies = np.zeros((2, 0, DECODES + setup.link.window))  # by half, row and column
         self._replicas: Floats = np.zeros(0)  # in each row
 
-    def run(self, effort: Effort, may_stop: bool, report: Report) -> SimulatedMetrics:
+    def run(self, effort: Effort, may_stop: bool) -> SimulatedMetrics:
+        def stops(result: SimulatedMetrics) -> bool:
+            return _is_too_rare(result) or (may_stop and self.drifts())
+
         each = self._setup.replica_packets
-        done, goal = 0, max(_FEWEST_REPLICAS, min(_FIRST_REPLICAS, effort.most // each), effort.least // each)
-
-        def report_round(share: float) -> None:
-            report((done + share * more) / goal)
-
-        while True:
-            more = min(goal - done, _MOST_REPLICAS)
-            self._add(more, report_round)
-            result, done = self._summary(), done + more
-            if may_stop and self.drifts():
-                return result
-            if done == goal:
-                further = effort.next_goal(result) or 0
-                if (goal := min(-(-further // each), effort.most // each)) <= done:
-                    return result
+        first = max(_FEWEST_REPLICAS, min(_FIRST_REPLICAS, effort.most // each))
+        return effort.spend("splitting", self._add, first, each, _MOST_REPLICAS, stops)
 
     def drifts(self) -> bool:
         """Whether the second half of the counted slots clearly lost more, or less, than the first."""
@@ -125,7 +121,7 @@ class _Replicas:
         half_width = mean_half_width(late - early, self._replicas)
         return bool(abs(change) > 2 * half_width + 0.01 * late.sum() / self._replicas.sum())
 
-    def _add(self, replicas: int, report: Report) -> None:
+    def _add(self, replicas: int, report: Report) -> SimulatedMetrics:
         count = min(replicas, 2 * -(-replicas * self._setup.clones // (2 * _CLONES_IN_A_JOB)))
         sizes = np.diff(np.arange(count + 1) * replicas // count).tolist()
         jobs = [
@@ -140,6 +136,7 @@ class _Replicas:
             merged = np.zeros_like(self._tallies[:, :_MOST_REPLICAS])
             np.add.at(merged.swapaxes(0, 1), rows, self._tallies.swapaxes(0, 1))
             self._tallies, self._replicas = merged, np.bincount(rows, self._replicas).astype(float)
+        return self._summary()
 
     def _summary(self) -> SimulatedMetrics:
         setup, tallies = self._setup, self._tallies.sum(axis=0)

@@ -3,9 +3,8 @@
 import numpy as np
 
 from dharq_env.link import Link
-from dharq_env.montecarlo.episodes import LOST
+from dharq_env.montecarlo.episodes import LOST, OUTAGE_WINDOWS
 from dharq_env.montecarlo.splitting.population import (
-    OUTAGE_WINDOWS,
     Population,
     PopulationResult,
     SplittingSetup,
@@ -14,6 +13,7 @@ from dharq_env.montecarlo.splitting.proposals import Proposal
 from dharq_env.montecarlo.splitting.starts import Starts
 from dharq_env.policies.adapters.tabulation import AdaptedPolicy
 from dharq_env.support.arrays import Floats, Ints
+from dharq_env.support.notices import warn
 from dharq_env.support.threads import Report, core_count, run_jobs
 
 _GROUPS, _REPLICAS = 2, 4  # in a round, and in a group
@@ -52,13 +52,24 @@ def lengths(
         warm_up *= 4
 
 
+def warn_of_lasting_states() -> None:
+    warn(
+        "the simulated links had not settled, so these may not be the long-run results: "
+        "the policy has states that it rarely leaves"
+    )
+
+
+def part_of(report: Report, done: int, parts: int) -> Report:
+    return lambda share: report((done + share) / parts)
+
+
 def tune(setup: SplittingSetup, seeds: np.random.SeedSequence, report: Report) -> bool:
     """Set the setup's values and proposals. Returns whether any loss was found."""
     proposals = [each for each in vars(setup).values() if isinstance(each, Proposal)]
     flow, mass = np.zeros((2, len(setup.values)))
     for done in range(1, _MOST_ROUNDS + 1):
         jobs = [Population(setup, _REPLICAS, seed, is_pilot=True).run() for seed in seeds.spawn(_GROUPS)]
-        results = run_jobs(jobs, core_count(), report)
+        results = run_jobs(jobs, core_count(), part_of(report, done - 1, _MOST_ROUNDS))
         for sums in (flow, mass, *(proposal.flow for proposal in proposals)):
             sums *= _KEPT
         for result in results:

@@ -10,7 +10,7 @@ import numpy as np
 
 from dharq_env.link import Link
 from dharq_env.montecarlo.acting import Actor, cumulative, shows_readings
-from dharq_env.montecarlo.episodes import DECODES
+from dharq_env.montecarlo.episodes import DECODES, OUTAGE_WINDOWS
 from dharq_env.montecarlo.splitting.cloning import ACKED, LOSSES, SLOTS_LEFT, THRESHOLD, resample, step_clones
 from dharq_env.montecarlo.splitting.levels import Levels
 from dharq_env.montecarlo.splitting.proposals import Proposal, narrowed, shifted
@@ -21,7 +21,6 @@ from dharq_env.protocol.records import initial_states, make_rule
 from dharq_env.support.arrays import Floats, Ints
 from dharq_env.support.threads import Job
 
-OUTAGE_WINDOWS = 3  # enough to lose all credit
 _CLONES = (
     256  # in a replica, at first; twice as many where the channel is one more thing to tell them apart by
 )
@@ -95,7 +94,8 @@ class Population:
     def run(self) -> Job[PopulationResult]:
         setup, period = self._setup, self._setup.link.period
         dropped, *halves = tallies = np.zeros((3, self._replicas, DECODES + setup.link.window))
-        yield from self.warm_up(setup.starts.need_outage)
+        for _ in self.warm_up(setup.starts.need_outage):
+            yield 0.0
         result = PopulationResult(tallies[1:], 0, self._picks, [])
         self._work = np.full(setup.levels.cell_count, -1), np.empty((4, setup.clones))
         for slot in range(setup.horizon):
@@ -128,7 +128,7 @@ class Population:
                 snr = np.zeros_like(snr)
             self._advance(self._actions(slot - setup.warm_up, None), snr, rng.random(len(snr)), dropped)
             shares.append(np.bincount(self._seen[SLOTS_LEFT].astype(int), self._weights, 2 * link.window))
-            yield 0.0
+            yield slot / setup.warm_up
         return np.array(shares) / self._weights.sum()
 
     def _found(self) -> Floats:
