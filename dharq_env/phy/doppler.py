@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import cholesky, solve_toeplitz, toeplitz
 from scipy.special import j0
 
+from dharq_env.link import Link
 from dharq_env.support.arrays import Floats
 from dharq_env.support.compiled import kernel
 
@@ -37,6 +38,20 @@ def stationary_past(doppler: float, rng: np.random.Generator, fades: int, antenn
     """The last `ORDER` values of the scatter, by fade, antenna and part."""
     draws = rng.standard_normal((fades, antennas, 2, ORDER))
     return np.einsum("fapi,ij->fapj", draws, autoregression(doppler).start, order="C")
+
+
+def covariance_root(link: Link, blocks: int) -> Floats:
+    """The matrix that turns independent normal draws into the scatter of as many blocks in a row."""
+    if link.doppler:
+        weights, deviation, start = autoregression(link.doppler)
+    else:  # Gauss-Markov fading is the autoregression of order 1.
+        weights, deviation, start = np.array([link.correlation]), np.sqrt(1 - link.correlation**2), np.eye(1)
+    order = len(weights)
+    root = deviation * np.eye(max(blocks, order))
+    root[:order, :order] = start.T
+    for block in range(order, blocks):
+        root[block] += weights @ root[block - order : block]
+    return root[:blocks, :blocks]
 
 
 @kernel

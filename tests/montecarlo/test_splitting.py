@@ -271,4 +271,16 @@ class Alternating(dh.Policy):
 )
 def test_a_policy_with_memory_is_refused_by_name(policy, name, snr_report):
     with pytest.raises(ValueError, match=f"estimator='splitting' is not allowed for {name}.*has memory"):
-        split(policy, dh.Link(snr_db=30, snr_report=snr_report))
+        split(policy, dh.Link(snr_db=30, snr_report=snr_report, fading="nakagami", nakagami_m=2))
+
+
+def test_a_precision_out_of_reach_is_named_early():
+    with pytest.raises(UserWarning, match=r"precision=0.0001 will probably not.*after \d{3},\d{3} it"):
+        split(dh.DHarq, dh.Link(snr_db=30), precision=1e-4)
+
+
+@slow
+def test_it_stops_below_the_per_that_it_can_measure():
+    with pytest.warns(UserWarning, match="PER is below 1e-25"):
+        result = split(dh.Harq, dh.Link(snr_db=60, period=5, max_credit=0))
+    assert result.per_interval == (0, 1e-25)

@@ -103,7 +103,7 @@ def test_compare_names_the_policy_that_cannot_be_split():
         has_memory = True
 
     with pytest.raises(ValueError, match="policy mine: estimator='splitting' is not allowed for Declared"):
-        dh.compare(dh.Link(), {"mine": Declared}, estimator="splitting")
+        dh.compare(dh.Link(fading="none"), {"mine": Declared}, estimator="splitting")
 
 
 def test_a_preset_that_mixes_snrs_is_compared_at_each(dharq):

@@ -10,6 +10,7 @@ from dharq_env.montecarlo.estimators import SPLITTING, SPLITTING_PRECISION
 from dharq_env.montecarlo.intervals import mean_half_width, weighted_interval
 from dharq_env.montecarlo.plain import episodes_for, metrics_of, run_plain
 from dharq_env.montecarlo.results import Effort, SimulatedMetrics, relative_half_width, summary
+from dharq_env.montecarlo.splitting.importance import ImportanceSampler
 from dharq_env.montecarlo.splitting.memory_check import LONG_LOOK, require_no_memory
 from dharq_env.montecarlo.splitting.pilot import LONGEST_LEAD_IN, lengths, tune, warn_of_lasting_states
 from dharq_env.montecarlo.splitting.population import Population, SplittingSetup
@@ -43,6 +44,8 @@ def split(adapted: AdaptedPolicy, link: Link, effort: Effort, seed: int | None) 
     if _is_enough(trial):
         return run_plain(adapted, link, effort, seed)
     require_no_memory(adapted, link, LONG_LOOK)
+    if link.doppler or adapted.policy.has_memory:
+        return ImportanceSampler(adapted, link, seeds).estimate(effort, trial.per_interval[1])
     return _clone(adapted, link, effort, seeds, trial.per_interval[1])
 
 

@@ -1,4 +1,4 @@
-"""Splitting clones a link, but cannot clone a policy's memory. So a policy must have none."""
+"""A policy's memory cannot be cloned. Importance sampling allows for it, if the policy declares it."""
 
 import numpy as np
 
@@ -24,14 +24,21 @@ def require_no_memory(adapted: AdaptedPolicy, link: Link, slots: int = GLANCE) -
     policy = adapted.policy
     if adapted.graph is not None or runs_in_threads(policy):
         return
-    if policy.has_memory or adapted.showed_memory or _remembers(adapted, link, slots):
-        wrapped = getattr(policy, "function", None) or getattr(policy, "model", policy)
-        name = getattr(wrapped, "__name__", type(wrapped).__name__)
-        cause = "has memory" if policy.has_memory else "has memory or draws its own random numbers"
-        raise PolicyMemoryError(
-            f"estimator='splitting' is not allowed for {name}, which {cause}: "
-            "splitting needs a policy that the observation alone decides, so use estimator='counting'"
+    if policy.has_memory:
+        if link.fading in ("rayleigh", "rician") and not link.snr_trace:
+            return
+        cause = "has memory: that needs Rayleigh or Rician fading and no snr_trace, so"
+    elif adapted.showed_memory or _remembers(adapted, link, slots):
+        cause = (
+            "has memory or draws its own random numbers: if it is memory, set has_memory=True on it, or else"
         )
+    else:
+        return
+    wrapped = getattr(policy, "function", None) or getattr(policy, "model", policy)
+    name = getattr(wrapped, "__name__", type(wrapped).__name__)
+    raise PolicyMemoryError(
+        f"estimator='splitting' is not allowed for {name}, which {cause} use estimator='counting'"
+    )
 
 
 def _remembers(adapted: AdaptedPolicy, link: Link, slots: int) -> bool:

@@ -1,0 +1,146 @@
+"""Independent runs of a few packets, on draws that favour a loss in the last period.
+
+No link is cloned, so this serves smooth fading, where clones would stay alike, and policies with memory.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from dharq_env.link import Link
+from dharq_env.montecarlo.acting import Actor, cumulative
+from dharq_env.montecarlo.episodes import DECODES
+from dharq_env.montecarlo.splitting.cloning import ACKED, GATHERED, LOSSES, THRESHOLD, step_clones
+from dharq_env.montecarlo.splitting.levels import Levels
+from dharq_env.montecarlo.splitting.proposals import Proposal, narrowed, shifted
+from dharq_env.montecarlo.splitting.tilts import TiltedFading
+from dharq_env.phy.stepping import Stepper
+from dharq_env.policies.adapters.functions import FunctionPolicy
+from dharq_env.policies.adapters.tabulation import AdaptedPolicy
+from dharq_env.protocol.actions import IDLE
+from dharq_env.protocol.records import initial_states, make_rule
+from dharq_env.support.arrays import Bools, Floats, Ints
+from dharq_env.support.threads import Job
+
+_HARD_PACKETS = 3  # The draws of this many last packets are shifted.
+_MOST_RUNS, _MOST_DRAWS = 1024, 2**20  # in a batch
+
+
+class Losses(NamedTuple):
+    """The runs of a batch that lost a packet in their last period."""
+
+    weights: Floats
+    failed: Bools  # by run and last slot: a transmission that left the head undecoded
+    strengths: Floats  # by run and last slot
+    shifts: Ints  # by run and last packet: the choice for its draw
+    covariance: Floats  # of the last slots
+
+
+class _Draws(NamedTuple):
+    snr: Floats
+    threshold: Floats
+    noise: Floats
+    dice: Floats
+    odd_actions: Bools  # by slot and run: the action is drawn evenly from the possible ones
+
+
+class ShortRuns:
+    """Runs of `packets` that end at a deadline. The last `horizon` slots may be tilted."""
+
+    def __init__(self, adapted: AdaptedPolicy, link: Link, packets: int, horizon: int, outage: bool) -> None:
+        self.link, self.packets, self.horizon, self._outage = link, packets, horizon, outage
+        self._policy, self._actor, self._rules = adapted.policy, Actor(adapted, link), make_rule(link)
+        self._slots, stepper = packets * link.period + link.max_credit, Stepper(link)
+        self.levels, self._mean_snr = Levels(link, stepper, horizon), stepper.means[0]
+        self.thresholds = Proposal(_HARD_PACKETS, len(self.levels.shifts))
+        self.size = min(_MOST_RUNS, 16 + _MOST_DRAWS // (self._slots * link.branches * link.antennas))
+        # In half of the runs, this share of the slots draws an unlikely action, or a feedback error.
+        self._chances = np.where(np.arange(-self._slots, 0) >= -horizon, min(2 / horizon, 0.5), 0)[:, None]
+
+        # Runs start anywhere in a fading block, but more often so that a block ends in their last slots.
+        held = link.coherence_slots
+        self._phases = np.arange(0, held, math.gcd(held, link.period))
+        near = (self._phases + self._slots - 1) % held < horizon
+        self._phase_shares = (1 / len(near) + near / max(near.sum(), 1)) / (1 + near.any())
+
+    def set_mixture(self, tilts: Floats, shares: Floats) -> None:
+        @functools.lru_cache(maxsize=16)
+        def fading(first_block: int) -> TiltedFading:
+            blocks = (np.arange(self._slots) - first_block) // self.link.coherence_slots + 1
+            return TiltedFading(self.link, blocks, tilts, shares)
+
+        self._fading = fading
+
+    def batch(self, seed: np.random.SeedSequence, cut: int = 0) -> Job[Losses]:
+        """With `cut`, the runs meet the same draws, but begin that many packets later and with an outage."""
+        link, rng, runs = self.link, np.random.default_rng(seed), self.size
+        phase = rng.choice(len(self._phases), p=self._phase_shares)
+        fading = self._fading(min(link.coherence_slots - int(self._phases[phase]), self._slots))
+        gains, strengths = fading.draw(runs, rng)
+        snr = self._mean_snr * (gains if link.branches > 1 else gains[..., 0])
+        if cut or self._outage:
+            snr[cut * link.period :][: link.window] = 0
+
+        weights = np.full(runs, 1 / (len(self._phases) * self._phase_shares[phase]))
+        threshold, shifts = rng.standard_normal((self.packets + 1, runs)), []
+        for ago in range(_HARD_PACKETS):
+            situations = np.full(runs, ago)
+            shifts.append(self.thresholds.pick(situations, runs, rng))
+            threshold[-2 - ago], log_ratios = shifted(self.levels.shifts, shifts[-1], rng)
+            weights *= self.thresholds.weights(situations, log_ratios)
+        noise, noise_weights = self._feedback_noise(rng)
+        draws = _Draws(snr, threshold, noise, rng.random((self._slots, runs, 1)), self._now_and_then(rng))
+
+        lost, failed = np.zeros(runs), np.zeros((self._slots, runs), bool)
+        # A plain function may keep a memory of one link, so it must see one run at a time.
+        width = 1 if self._policy.has_memory and isinstance(self._policy, FunctionPolicy) else runs
+        for first in range(0, runs, width):
+            rows = slice(first, first + width)
+            lost[rows] = self._play(_Draws(*(each[:, rows] for each in draws)), cut, failed[:, rows])
+            yield first / runs
+        kept = np.flatnonzero(lost)
+        weights = (lost * weights * noise_weights)[kept] * fading.weights(strengths[kept])
+        failed = failed[-self.horizon :, kept].T
+        return Losses(weights, failed, strengths[kept], np.transpose(shifts)[kept], fading.covariance)
+
+    def _now_and_then(self, rng: np.random.Generator) -> Bools:
+        return rng.random((self._slots, self.size)) < self._chances * rng.integers(2, size=self.size)
+
+    def _weights_of(self, ratios: Floats) -> Floats:
+        """For draws that `_now_and_then` replaced by ones with these density ratios."""
+        return 2 / (1 + (1 + self._chances * (ratios - 1)).prod(axis=0))
+
+    def _feedback_noise(self, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        bounds, shape = self.levels.feedback_errors, (self._slots, self.size)
+        if len(bounds) == 1:
+            return rng.random(shape), np.ones(1)
+        picks = self._now_and_then(rng) * rng.integers(1, len(bounds), shape)
+        noise, log_ratios = narrowed(bounds, picks.ravel(), rng)
+        return noise.reshape(shape), self._weights_of(np.exp(log_ratios[1:]).mean(axis=0).reshape(shape))
+
+    def _play(self, draws: _Draws, cut: int, failed: Bools) -> Floats:
+        """Fills `failed`, and returns the losses of the last period, weighted for the actions drawn."""
+        link, actor, runs = self.link, self._actor, failed.shape[1]
+        states, nodes, ratios = initial_states(link, runs), np.zeros(runs, int), np.ones(failed.shape)
+        unused = np.ones(runs), np.zeros((1, DECODES + link.window))
+        lost, seen = np.zeros(runs), np.empty((THRESHOLD + 1, runs))
+        if self._policy.has_memory:
+            self._policy.reset()
+        for slot in range(cut * link.period, self._slots):
+            if actor.samples:
+                true = actor.probabilities(states, nodes, None)
+                used = np.where(draws.odd_actions[slot, :, None], true > 0, true)
+                actions = (cumulative(used) <= draws.dice[slot]).sum(axis=1)
+                ratios[slot] = 1 / ((true > 0).sum(axis=1) * true[np.arange(runs), actions])
+            else:
+                actions = actor.actions(states, nodes, None)
+            drawn = draws.snr[slot], draws.threshold[slot // link.period], draws.noise[slot]
+            step_clones(self._rules, states, actions, *drawn, *unused, seen)
+            nodes = actor.follow(nodes, actions, seen[ACKED])
+            expired = (seen[LOSSES] > 0) & ((actions <= 2 * len(link.power_levels_db)) | (not link.max_credit))
+            failed[slot] = (actions != IDLE) & ((seen[GATHERED] >= 0) | expired)
+            if slot >= self._slots - link.period:
+                lost += seen[LOSSES]
+        return lost * self._weights_of(ratios) if actor.samples else lost
