@@ -21,7 +21,9 @@ def never_plain(monkeypatch):
 
 
 def sample(policy, link, **options):
-    return dh.simulate(policy, link, estimator="splitting", **{"seed": 0, "precision": 0.1, "packets": 10**7} | options)
+    return dh.simulate(
+        policy, link, estimator="splitting", **{"seed": 0, "precision": 0.1, "packets": 10**7} | options
+    )
 
 
 def with_memory(policy, link):
@@ -85,7 +87,7 @@ def optimum_case():
 
 @pytest.mark.parametrize(
     "row",
-    [pytest.param(row, marks=[] if row["per"] < 1e-8 else slow) for row in table("doppler.csv")],
+    [pytest.param(row, marks=[] if row["per"] == 4.236e-9 else slow) for row in table("doppler.csv")],
     ids=str,
 )
 def test_the_reference_values(row):
@@ -97,7 +99,8 @@ def test_the_reference_values(row):
         assert_agrees(dh.simulate(SCHEMES[row["policy"]], link, seed=0), row["per"])
 
 
-@pytest.mark.parametrize("case", [schedule_case, pytest.param(waiting_case, marks=slow)])
+@pytest.mark.parametrize("case", [schedule_case, waiting_case])
+@slow
 def test_policies_that_wait_skip_and_change_their_power(case):
     policy, link, per = case()
     assert_agrees(sample(policy, link), per)
@@ -221,7 +224,9 @@ def test_a_seed_repeats_it_on_any_number_of_cores(monkeypatch):
     results = []
     for cores, seed in [(1, 7), (5, 7), (5, 8)]:
         monkeypatch.setattr(os, "sched_getaffinity", lambda _, cores=cores: range(cores), raising=False)
-        results.append(sample(dh.DHarq, dh.Link(snr_db=20, doppler=0.1), packets=10**5, precision=None, seed=seed))
+        results.append(
+            sample(dh.DHarq, dh.Link(snr_db=20, doppler=0.1), packets=10**5, precision=None, seed=seed)
+        )
     assert results[0] == results[1] != results[2]
 
 

@@ -39,7 +39,7 @@ def test_credit_that_outlasts_the_usual_warm_up(policy, estimator):
     assert result.latency == pytest.approx(dh.evaluate(dh.StopAndWait, DELAYED.ideal()).latency, abs=1e-3)
 
 
-@slow
+@pytest.mark.heavy
 def test_its_intervals_cover_the_truth():
     ends = np.array([dh.simulate(dh.StopAndWait, DELAYED, 100_000, seed).per_interval for seed in range(100)])
     assert np.sum((ends[:, 0] <= DELAYED_PER) & (ends[:, 1] >= DELAYED_PER)) >= stats.binom.ppf(
@@ -61,12 +61,11 @@ def test_credit_that_comes_and_goes_slowly_gets_a_longer_warm_up():
 
 
 @slow
-@pytest.mark.filterwarnings("ignore:too few losses")
 def test_a_start_that_is_never_forgotten_gets_a_warning():
     class Stuck(Drifting):
         down = up = 1e-6
 
-    with pytest.warns(UserWarning, match="after an outage.*rarely enters and rarely leaves"):
+    with pytest.raises(UserWarning, match=r"after an outage.*rarely enters and rarely leaves"):
         dh.simulate(Stuck, dh.Link(snr_db=55), 1000, seed=0, deterministic=False)
 
 

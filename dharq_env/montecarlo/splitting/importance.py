@@ -75,7 +75,7 @@ class ImportanceSampler:
         """Lengthen the runs until it makes no difference to begin them later, and with an outage."""
         link, tolerance = self._link, min((effort.precision or 1) / 4, 0.02)
         packets = _SHORTEST_WITH_MEMORY if self._adapted.policy.has_memory else _SHORTEST
-        horizon = 2 * link.window
+        horizon = max(2 * link.window, packets // 4)
         while True:
             runs = ShortRuns(self._adapted, link, packets, horizon, outage)
             with progress_bar(f"pilot with runs of {packets} packets", effort.progress) as report:
@@ -108,7 +108,7 @@ class ImportanceSampler:
                 weights, kept = weights / total, weights > 1e-100 * total
                 covariance = sum(batch.weights.sum() / total * batch.covariance for batch in found)
                 tilts, shares = fitted(
-                    self._link, covariance, failed[kept], strengths[kept], weights[kept], 4 * largest
+                    self._link, covariance, failed[kept], strengths[kept], weights[kept], runs.tilts
                 )
                 runs.thresholds.flow[:] = [
                     np.bincount(each, weights, len(runs.levels.shifts)) for each in shifts.T

@@ -71,7 +71,7 @@ class ShortRuns:
             blocks = (np.arange(self._slots) - first_block) // self.link.coherence_slots + 1
             return TiltedFading(self.link, blocks, tilts, shares)
 
-        self._fading = fading
+        self.tilts, self._fading = tilts, fading
 
     def batch(self, seed: np.random.SeedSequence, cut: int = 0) -> Job[Losses]:
         """With `cut`, the runs meet the same draws, but begin that many packets later and with an outage."""
@@ -139,7 +139,9 @@ class ShortRuns:
             drawn = draws.snr[slot], draws.threshold[slot // link.period], draws.noise[slot]
             step_clones(self._rules, states, actions, *drawn, *unused, seen)
             nodes = actor.follow(nodes, actions, seen[ACKED])
-            expired = (seen[LOSSES] > 0) & ((actions <= 2 * len(link.power_levels_db)) | (not link.max_credit))
+            expired = (seen[LOSSES] > 0) & (
+                (actions <= 2 * len(link.power_levels_db)) | (not link.max_credit)
+            )
             failed[slot] = (actions != IDLE) & ((seen[GATHERED] >= 0) | expired)
             if slot >= self._slots - link.period:
                 lost += seen[LOSSES]

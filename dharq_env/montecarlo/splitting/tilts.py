@@ -14,7 +14,8 @@ from dharq_env.phy.doppler import covariance_root
 from dharq_env.phy.fading import gain_distribution
 from dharq_env.support.arrays import Bools, Floats, Ints
 
-_PATTERNS = 48  # that get tilts of their own
+_LARGEST = 1e10  # A stronger tilt would be lost in rounding.
+_PATTERNS, _SURVIVORS = 48, 16  # that get tilts of their own, and earlier tilts that are kept
 
 
 class Tilts:
@@ -73,13 +74,13 @@ class TiltedFading:
 
 
 def fitted(
-    link: Link, covariance: Floats, failed: Bools, strengths: Floats, weights: Floats, largest: float
+    link: Link, covariance: Floats, failed: Bools, strengths: Floats, weights: Floats, earlier: Floats
 ) -> tuple[Floats, Floats]:
     """Tilts and their shares for these weighted losses, by the cross-entropy method.
 
     Losses are grouped by the slots in which a transmission `failed`. Each group's tilt gives those slots the
     mean strength that they had. So slots in which the policy waits stay untilted, and a weaker transmission
-    is tilted less.
+    is tilted less. The most useful `earlier` tilts stay, since a fade may also act through its SNR report.
     """
     patterns, groups = np.unique(failed, axis=0, return_inverse=True)
     heaviest = np.argsort(-np.bincount(groups.ravel(), weights), kind="stable")[:_PATTERNS]
@@ -88,11 +89,13 @@ def fitted(
     means, samples = members @ strengths, 1 / (members**2).sum(axis=1, keepdims=True)
     pooled = (means * patterns).sum(axis=1, keepdims=True) / np.maximum(patterns.sum(axis=1), 1)[:, None]
     targets = (samples * means + 2 * pooled) / (samples + 2)  # A few losses say little about one slot.
-    tilts = np.minimum(patterns / targets, largest)
+    tilts = np.minimum(patterns / targets, _LARGEST)
     for _ in range(12):
-        tilts = np.minimum(tilts * Tilts(link, covariance, tilts).mean_strengths() / targets, largest)
-    tilts = np.vstack([tilts, tilts / 2])
+        tilts = np.minimum(tilts * Tilts(link, covariance, tilts).mean_strengths() / targets, _LARGEST)
+    tilts = np.vstack([tilts, tilts / 2, earlier])
     log_ratios, shares = Tilts(link, covariance, tilts).log_ratios(strengths), np.ones(len(tilts))
     for _ in range(3):
         shares = weights @ softmax(log_ratios + np.log(shares), axis=1) / weights.sum() + 0.1 / len(tilts)
-    return tilts, shares / shares.sum()
+    own = 2 * len(patterns)
+    kept = np.append(np.arange(own), own + np.argsort(-shares[own:], kind="stable")[:_SURVIVORS])
+    return tilts[kept], shares[kept] / shares[kept].sum()
