@@ -12,6 +12,7 @@ from dharq_env.montecarlo.sparse_matvec import BLOCK, add_matvec
 from dharq_env.planner.policy import PlannedPolicy, _act
 from dharq_env.policies.base import Policy
 from dharq_env.policies.network import NetworkPolicy
+from dharq_env.protocol.actions import action_count
 from dharq_env.support.arrays import Floats, Ints
 from dharq_env.support.compiled import inlined
 
@@ -31,13 +32,18 @@ def compiled_form(policy: Policy) -> Any:
         return tuple(policy._tables)
     if type(policy) is not NetworkPolicy or any(weights.dtype != np.float32 for weights, _ in policy.layers):
         return None
+    masks = policy.masks()
+    if policy.link.users > 1:
+        if not masks.all():  # The kernel reads one user's `slots_left`.
+            return None
+        masks = np.ones((2, action_count(policy.link)), masks.dtype)
     blocks, biases = [], [_padded(np.zeros(policy.layers[0][0].shape[1])).reshape(-1, BLOCK)]
     for weights, own_biases in policy.layers:
         biases.append(_padded(own_biases).reshape(-1, BLOCK))
         by_rows = _padded(weights).reshape(len(biases[-1]), BLOCK, -1, BLOCK)
         blocks.append(by_rows.transpose(0, 2, 3, 1).reshape(-1, BLOCK, BLOCK))
     starts = np.cumsum([0, *map(len, biases)])
-    return _Network(starts, np.ascontiguousarray(np.vstack(blocks)), np.vstack(biases), policy.masks())
+    return _Network(starts, np.ascontiguousarray(np.vstack(blocks)), np.vstack(biases), masks)
 
 
 def _padded(values: Floats) -> Floats:

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dharq_env.link import Link
+from dharq_env.link import Link, user_axis
 from dharq_env.montecarlo.acting import cumulative, shows_readings
 from dharq_env.montecarlo.compiled_policies import act, compiled_form
-from dharq_env.phy.channel import Channel, mean_snrs
+from dharq_env.phy.channel import mean_snrs, open_channel
 from dharq_env.policies.adapters.functions import FunctionPolicy
 from dharq_env.policies.adapters.tabulation import AdaptedPolicy, action_weights
 from dharq_env.protocol.actions import action_count, checked_actions
@@ -22,16 +22,17 @@ from dharq_env.protocol.observation import (
     write_observation,
     write_observations,
 )
-from dharq_env.protocol.records import initial_states, make_rule
+from dharq_env.protocol.records import by_users, initial_states, make_rule
 from dharq_env.protocol.slot import ACK, Outcome, run_slot
-from dharq_env.support.arrays import Floats, Ints, Records
+from dharq_env.support.arrays import Floats, Ints, Record, Records
 from dharq_env.support.compiled import inlined, kernel, specialised
 from dharq_env.support.threads import Job, Report, core_count, run_jobs
 
 # Columns of a tally. UNSETTLED is 1 if counting began in a transient state. WEIGHT sums that of splitting's
-# clones over the slots. DECODES go on, by latency.
+# clones over the slots. DECODES go on, by latency. With several users, each one's losses follow.
 LOST, SENT, ENERGY, UNSETTLED, WEIGHT, DECODES = range(6)
 _TABLE_SLOTS, _COMPILED_SLOTS, _CALLED_SLOTS = 16_384, 8192, 512  # drawn at once
+_NO_DICE = np.zeros((1, 1))
 OUTAGE_WINDOWS = 3  # enough to lose all credit
 _COMPILED_EPISODES = 8  # in a job
 
@@ -57,18 +58,20 @@ class _EpisodeDraws:
         self._rng, self._samples = np.random.default_rng(episode.seed), samples
         # Episodes start anywhere in a coherence block and in a trace's reading, as a long run's packets do.
         phase = int(self._rng.integers(link.coherence_slots * link.slots_per_sample))
-        self._channel = self._lead_in = Channel(link, means, 1, self._rng, phase)
+        self._channel = self._lead_in = open_channel(link, means, 1, self._rng, phase)
         if episode.start.lead_in:
-            self._lead_in = Channel(link, means, 1, np.random.default_rng(episode.seed.generate_state(4)))
+            self._lead_in = open_channel(
+                link, means, 1, np.random.default_rng(episode.seed.generate_state(4))
+            )
         self._slot = -episode.start.lead_in * link.period
         self._outage_end = self._slot + episode.start.outage * OUTAGE_WINDOWS * link.window
 
     def draw(self, packets: int) -> tuple[Floats, ...]:
         """SNRs, thresholds, feedback noise, and dice, which mean nothing unless the policy samples."""
-        gain, snr, threshold, noise = (self._lead_in if self._slot < 0 else self._channel).draw(packets)
+        _, snr, threshold, noise = (self._lead_in if self._slot < 0 else self._channel).draw(packets)
         snr[: max(self._outage_end - self._slot, 0)] = 0
         self._slot += len(snr)
-        return snr, threshold, noise, self._rng.random(gain.shape) if self._samples else gain
+        return snr, threshold, noise, self._rng.random((len(snr), 1)) if self._samples else _NO_DICE
 
     def readings_db(self, first: int, slots: int) -> Floats:
         """Of the stretch that was drawn last, which began in the episode's slot `first`."""
@@ -83,6 +86,7 @@ class Runner:
     def __init__(self, adapted: AdaptedPolicy, link: Link) -> None:
         self._adapted, self._link = adapted, link
         self._rules, self._means = make_rule(link), mean_snrs(link)
+        self._columns = DECODES + link.window + sum(user_axis(link))
         runs_compiled = adapted.graph is None and adapted.deterministic and not shows_readings(link)
         self._form = compiled_form(adapted.policy) if runs_compiled else None
         # A plain function may keep a memory of one link, so it must see one episode at a time.
@@ -113,7 +117,7 @@ class Runner:
         for packets in (
             phases := (episode.start.lead_in, episode.warm_up, episode.packets)
         ):  # The last counts.
-            tally = np.zeros(DECODES + link.window)
+            tally = np.zeros(self._columns)
             tally[UNSETTLED] = self._transient[node]
             for stretch in self._stretches(packets, _TABLE_SLOTS):
                 drawn = source.draw(stretch)
@@ -126,7 +130,7 @@ class Runner:
         link, policy, deterministic = self._link, self._adapted.policy, self._adapted.deterministic
         states, tallies = (
             initial_states(link, len(episodes)),
-            np.zeros((len(episodes), DECODES + link.window)),
+            np.zeros((len(episodes), self._columns)),
         )
         lead_in = episodes[0].start.lead_in  # Episodes that run together have the same.
         spans = [(episode.warm_up, episode.warm_up + episode.packets) for episode in episodes]
@@ -177,6 +181,14 @@ def add_outcome(tally: Floats, outcome: Outcome, weight: float) -> None:
         tally[DECODES + outcome.latency - 1] += weight
 
 
+def _add_each_users(rule: Record, states: Records, tally: Floats) -> None:
+    for user in range(len(states)):
+        tally[DECODES + rule.window + user] += states[user].lost
+
+
+_add_losses_by_user = by_users(lambda rule, state, tally: None, _add_each_users)
+
+
 @kernel
 def _step_table(
     rules: Records,
@@ -203,6 +215,7 @@ def _step_table(
             outcome = run_slot(rule, state, action, snr[slot, 0], threshold[packet, 0], noise[slot, 0])
             node = successors[node, action, int(outcome.feedback == ACK)]
             add_outcome(tally, outcome, 1.0)
+            _add_losses_by_user(rule, state, tally)
     return node
 
 
@@ -226,6 +239,7 @@ def _advance_episodes(
         )
         if counted[episode, 0] <= slot < counted[episode, 1]:
             add_outcome(tallies[episode], outcome, 1.0)
+            _add_losses_by_user(rules[0], states[episode], tallies[episode])
         write_observation(rules[0], states[episode], shown[episode])
 
 

@@ -24,19 +24,21 @@ _FEW_UNSETTLED = 0.15  # of the episodes. They leave soon, or the warm-up would 
 
 def run_plain(adapted: AdaptedPolicy, link: Link, effort: Effort, seed: int | None) -> SimulatedMetrics:
     reference_metrics(link)  # A link without one is refused before the work.
-    runner, first = Runner(adapted, link), min(effort.most, max(effort.least, _FIRST_ROUND))
+    # Episodes count periods, in each of which every user has a packet.
+    runner, first = Runner(adapted, link), -(-min(effort.most, max(effort.least, _FIRST_ROUND)) // link.users)
     warm_up = usual_warm_up(link, first // _EPISODES)
 
     def run_from(start: Start) -> tuple[SimulatedMetrics, float]:
         seeds, tallies, counts = np.random.SeedSequence(seed), [], []
 
-        def run_more(packets: int, report: Report) -> SimulatedMetrics:
-            episodes = episodes_for(link, packets, seeds, _EPISODES, start)
+        def run_more(periods: int, report: Report) -> SimulatedMetrics:
+            episodes = episodes_for(link, periods, seeds, _EPISODES, start)
             tallies.append(runner.run(episodes, report))
-            counts.extend(episode.packets for episode in episodes)
+            counts.extend(link.users * episode.packets for episode in episodes)
             return metrics_of(link, np.vstack(tallies), np.array(counts, float))
 
-        return effort.spend("simulating", run_more, first), np.vstack(tallies)[:, UNSETTLED].mean()
+        result = effort.spend("simulating", run_more, first, link.users)
+        return result, np.vstack(tallies)[:, UNSETTLED].mean()
 
     # The check would use up a policy's own random numbers, so such a policy is checked after its run.
     may_draw = not (adapted.graph or runs_in_threads(adapted.policy) or credit_is_one_way(link))

@@ -110,8 +110,10 @@ def summary(
     """`tallies` has a row for each episode, and `counts` the packets that it stands for."""
     reference, means = reference_metrics(link), tallies.sum(axis=0) / counts.sum()
     energy, half_width = float(means[ENERGY]), mean_half_width(tallies[:, ENERGY], counts)
+    decodes, lost_by_user = np.split(means[DECODES:], [link.window])
     return SimulatedMetrics(
-        **metric_fields(link, reference, per, means[SENT], energy, means[DECODES:]) | effort,
+        **metric_fields(link, reference, per, means[SENT], energy, decodes, link.users * lost_by_user)
+        | effort,
         per_interval=interval,
         score_interval=(
             score(link, reference, interval[1], energy + half_width),

@@ -48,8 +48,8 @@ def simulate(
         policy: A `Policy` or its class, a Stable-Baselines3 model, a torch module, or a function from one
             observation to one action.
         link: The link to simulate.
-        packets: How many packets to simulate, a million by default. With `precision` it is the most to
-            simulate: by default 1e10, and 1e9 under splitting.
+        packets: How many packets to simulate, over all users: a million by default. With `precision` it is
+            the most to simulate: by default 1e10, and 1e9 under splitting.
         seed: Makes the result repeatable, on any number of cores.
         precision: Run until the interval of the packet error rate (PER) is this narrow: 0.1 means ±10%.
         deterministic: If false, a policy that has action probabilities samples its actions.
@@ -87,7 +87,7 @@ def simulate(
     warn_of_extrapolation(link, lambda each: reference_metrics(each).per, "D-HARQ's PER")
     result = estimate(adapted, link, effort, seed, progress, estimator)
 
-    advice = f": {USE_SPLITTING}" if estimator == COUNTING else ""
+    advice = f": {USE_SPLITTING}" if estimator == COUNTING and link.users == 1 else ""
     if result.estimator == SPLITTING and not result.per:
         bound = f"all that is known is a PER below {result.per_interval[1]:.1e}"
         warnings.warn(f"splitting found no loss in {result.packets:,} packets: {bound}", stacklevel=2)

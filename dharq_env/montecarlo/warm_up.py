@@ -36,8 +36,9 @@ def choose_start(runner: Runner, link: Link, warm_up: int, progress: bool) -> St
             """By twin, episode and metric: the latency and the energy after this warm-up."""
             seeds, starts = np.random.SeedSequence(0).spawn(count), (Start(), Start(outage=True))
             episodes = [Episode(seed, packets, _WATCHED_PACKETS, start) for start in starts for seed in seeds]
-            tallies = runner.run(episodes, report).reshape(2, count, -1) / _WATCHED_PACKETS
-            latency = tallies[..., DECODES:] @ np.arange(link.window) + tallies[..., LOST] * link.window
+            tallies = runner.run(episodes, report).reshape(2, count, -1) / (_WATCHED_PACKETS * link.users)
+            decodes = tallies[..., DECODES : DECODES + link.window]
+            latency = decodes @ np.arange(link.window) + tallies[..., LOST] * link.window
             return np.stack([latency, tallies[..., ENERGY] / link.slot_symbols], axis=-1)
 
         if not _differ(*twins(_FEW_TWINS, length), 0) or not _differ(*(first := twins(_TWINS, length)), 3):

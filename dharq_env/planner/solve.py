@@ -22,6 +22,7 @@ _NEEDS = {
     "feedback_delay": 0,
     **dict.fromkeys(FEEDBACK_ERRORS, 0),
     "snr_trace": None,
+    "user_gains_db": Link.user_gains_db,
 }
 _MODEL_ERROR = 0.005  # as a share of the cost of a packet
 

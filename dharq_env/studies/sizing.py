@@ -11,12 +11,13 @@ import numpy as np
 from dharq_env.exact.evaluate import exact_metrics
 from dharq_env.exact.reference import reference_metrics
 from dharq_env.failure.extrapolation import warn_of_extrapolation
-from dharq_env.link import SNR_DB, Link, require_link
+from dharq_env.link import Link, require_link, snr_limits
+from dharq_env.montecarlo.plain import run_plain
 from dharq_env.montecarlo.results import Effort, SimulatedMetrics
 from dharq_env.montecarlo.splitting.estimator import split
 from dharq_env.policies.adapters.adapt import adapt, is_factory
 from dharq_env.policies.adapters.tabulation import AdaptedPolicy
-from dharq_env.protocol.exactness import NotExactError, inexact_settings
+from dharq_env.protocol.exactness import NotExactError, inexact_settings, with_values
 from dharq_env.studies.snr_search import UnreachableError, snr_at_target
 from dharq_env.support.limits import SEED, Real
 
@@ -25,6 +26,7 @@ __all__ = ["TARGET_PER", "RequiredSnr", "UnreachableError", "needed_snr", "requi
 TARGET_PER = Real(1e-25, 0.999)
 _SCAN_STEP_DB = 5
 _MOST_PACKETS = 10**8  # for each point of a search. One that stops short only widens the interval.
+_AMPLE_LOSSES, _LEAST_PLAIN_PER = 40, 1e-6  # the first at the target, and times the precision squared
 
 
 class RequiredSnr(float):
@@ -41,7 +43,7 @@ def required_snr(policy: Any, link: Link, per: float, *, seed: int = 0, progress
     """The mean SNR in dB at which a policy's packet error rate (PER) falls to a target.
 
     It is exact wherever `evaluate` is. With time-correlated fading or SNR reports it comes from a search with
-    the rare-loss estimator of `simulate`.
+    the rare-loss estimator of `simulate`, or with several users plain Monte Carlo, down to a PER of 1e-6.
 
     Args:
         policy: Any policy. A factory, such as `DHarq` or `optimal_policy`, makes its policy anew at each SNR.
@@ -85,16 +87,25 @@ def needed_snr(
             return adapt(policy, there), there
         return adapt(policy.policy, there) if link.observe_snr else policy, there
 
-    runs = itertools.count()
+    runs, limits, can_split = itertools.count(), snr_limits(link), link.user_gains_db == Link.user_gains_db
 
     def measure(snr_db: float, precision: float) -> SimulatedMetrics:
         own_seed = int(np.random.default_rng([seed, next(runs)]).integers(2**63))
-        return split(*at(snr_db), Effort(1, _MOST_PACKETS, precision, progress, warns=False), own_seed)
+        if can_split:
+            return split(*at(snr_db), Effort(1, _MOST_PACKETS, precision, progress, warns=False), own_seed)
+        most = min(_MOST_PACKETS, int(_AMPLE_LOSSES / (target * precision**2)))
+        return run_plain(*at(snr_db), Effort(1, most, precision, progress, warns=False), own_seed)
 
-    if inexact_settings(link):
-        snr_db, low, high = snr_at_target(measure, target)
+    if causes := inexact_settings(link):
+        if not can_split and target < _LEAST_PLAIN_PER:
+            raise NotExactError(
+                f"a target PER of {target:g} is not allowed with user_gains_db={link.user_gains_db} and "
+                f"{with_values(link, causes)}: only plain Monte Carlo applies, so it must be "
+                f"at least {_LEAST_PLAIN_PER:g}"
+            )
+        snr_db, low, high = snr_at_target(measure, target, limits)
     else:
-        snr_db = low = high = _exact_snr(lambda snr_db: exact_metrics(*at(snr_db)).per, target)
+        snr_db = low = high = _exact_snr(lambda snr_db: exact_metrics(*at(snr_db)).per, target, limits)
     found = dataclasses.replace(link, snr_db=snr_db)
     warn_of_extrapolation(found, lambda each: reference_metrics(each).per, "D-HARQ's PER at the required SNR")
     result = RequiredSnr(snr_db)
@@ -102,13 +113,14 @@ def needed_snr(
     return result
 
 
-def _exact_snr(per_at: Callable[[float], float], target: float) -> float:
+def _exact_snr(per_at: Callable[[float], float], target: float, limits: Real) -> float:
     from scipy.optimize import brentq  # Slow to import, and only this function needs it.
 
-    for snr_db in range(int(SNR_DB.low), int(SNR_DB.high) + 1, _SCAN_STEP_DB):
+    steps = [*np.arange(limits.low, limits.high, _SCAN_STEP_DB).tolist(), limits.high]
+    for step, snr_db in enumerate(steps):  # noqa: B007
         if (reached := per_at(snr_db)) <= target:
             break
-    if reached > target or snr_db == SNR_DB.low:
+    if reached > target or not step:
         raise UnreachableError.at(snr_db, reached, target)
-    bracket = snr_db - _SCAN_STEP_DB, snr_db
+    bracket = steps[step - 1], snr_db
     return float(brentq(lambda snr: math.log(max(per_at(snr), 1e-300) / target), *bracket, xtol=1e-7))

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logit
 
-from dharq_env.link import SNR_DB
 from dharq_env.montecarlo.results import SimulatedMetrics
+from dharq_env.support.limits import Real
 
 Measure = Callable[[float, float], SimulatedMetrics]  # from an SNR in dB and a precision
 _ROUGH, _FAIR, _FINE = 0.3, 0.08, 0.04  # precisions
@@ -35,7 +35,7 @@ class _Point(NamedTuple):
     half_width: float  # its 95% half width
 
 
-def snr_at_target(measure: Measure, target: float) -> tuple[float, float, float]:
+def snr_at_target(measure: Measure, target: float, limits: Real) -> tuple[float, float, float]:
     """The SNR in dB, and the ends of its 95% interval."""
 
     def point(snr_db: float, precision: float) -> _Point:
@@ -43,42 +43,42 @@ def snr_at_target(measure: Measure, target: float) -> tuple[float, float, float]
         odds, low, high = logit(np.clip([result.per, *result.per_interval], 1e-40, 1 - 1e-12)).tolist()
         return _Point(snr_db, result.per, odds - float(logit(target)), (high - low) / 2)
 
-    worse, better = _bracket(lambda snr_db: point(snr_db, _ROUGH), target)
+    worse, better = _bracket(lambda snr_db: point(snr_db, _ROUGH), target, limits)
     fall, span = worse.excess - better.excess, better.snr_db - worse.snr_db
     root, width = worse.snr_db + span * worse.excess / fall, span * min(1, _PAIR_FALL / fall)
     # A pair around the root gives the slope. The result rests on a fresh point at the root itself, so that
     # neither the curve's bend nor the search's luck is part of it.
     for _ in range(_MOST_TRIES):
-        left, right = (point(_allowed(root + side * width / 2), _FAIR) for side in (-1, 1))
+        left, right = (point(_within(limits, root + side * width / 2), _FAIR) for side in (-1, 1))
         fall, span = left.excess - right.excess, right.snr_db - left.snr_db
         if fall < 3 * max(left.half_width, right.half_width):  # The slope is lost in the noise.
             width *= 1.5
             continue
-        root = _allowed(left.snr_db + span * float(np.clip(left.excess / fall, -0.5, 1.5)))
+        root = _within(limits, left.snr_db + span * float(np.clip(left.excess / fall, -0.5, 1.5)))
         if fall > 2 * _PAIR_FALL:
             width *= _PAIR_FALL / fall
         elif abs(left.excess / fall - 0.5) < 0.3 or span < 0.99 * width:  # or at a limit of `snr_db`
             for _ in range(_MOST_TRIES):
                 middle = point(root, _FINE)
-                root = _allowed(root + middle.excess * span / fall)
+                root = _within(limits, root + middle.excess * span / fall)
                 if abs(middle.excess) < 2 * middle.half_width:
                     half_width = math.hypot(middle.half_width, _SLOPE_ERROR * middle.excess) * span / fall
                     return root, root - half_width, root + half_width
     # The PER is too flat or too ragged here for a line. All that is known is where it is clearly off target.
-    low = worse.snr_db if worse.excess > worse.half_width else SNR_DB.low
-    high = better.snr_db if -better.excess > better.half_width else SNR_DB.high
+    low = worse.snr_db if worse.excess > worse.half_width else limits.low
+    high = better.snr_db if -better.excess > better.half_width else limits.high
     return float(np.clip(root, worse.snr_db, better.snr_db)), float(low), float(high)
 
 
-def _allowed(snr_db: float) -> float:
-    return float(np.clip(snr_db, SNR_DB.low, SNR_DB.high))
+def _within(limits: Real, snr_db: float) -> float:
+    return float(np.clip(snr_db, limits.low, limits.high))
 
 
-def _bracket(point: Callable[[float], _Point], target: float) -> tuple[_Point, _Point]:
+def _bracket(point: Callable[[float], _Point], target: float, limits: Real) -> tuple[_Point, _Point]:
     """A point above the target and one below it, near enough to draw a line through."""
-    last = this = point(_START_DB)
+    last = this = point(_within(limits, _START_DB))
     while (this.excess > 0) == (last.excess > 0):
-        further = _allowed(this.snr_db + (_STRIDE_DB if this.excess > 0 else -_STRIDE_DB))
+        further = _within(limits, this.snr_db + (_STRIDE_DB if this.excess > 0 else -_STRIDE_DB))
         if further == this.snr_db:
             raise UnreachableError.at(this.snr_db, this.per, target)
         last, this = this, point(further)

@@ -1,3 +1,4 @@
+import dataclasses
 import itertools
 import os
 
@@ -12,26 +13,37 @@ LINK = dh.Link(snr_db=3, power_levels_db=(-3, 0, 3), correlation=0.9, snr_report
 
 
 def assert_same_as_called(policy, monkeypatch):
+    link = policy.link
+
     class Called(dh.Policy):
         def actions(self, observations):
             return policy.actions(observations)
 
-    called = dh.simulate(Called, LINK, 20_000, seed=0)
+    called = dh.simulate(Called, link, 20_000, seed=0)
     assert 0.001 < called.per < 0.999
     monkeypatch.setattr(type(policy), "actions", None)  # It is not called.
     for cores in (1, 3):
         monkeypatch.setattr(os, "sched_getaffinity", lambda _, cores=cores: range(cores), raising=False)
-        assert dh.simulate(policy, LINK, 20_000, seed=0) == called
+        assert dh.simulate(policy, link, 20_000, seed=0) == called
 
 
-@pytest.mark.parametrize(("algo", "hidden"), [("ppo", [64, 64]), ("maskable-ppo", [5, 70, 33]), ("dqn", [])])
-def test_a_stored_network_acts_alike_in_compiled_code(algo, hidden, monkeypatch):
-    rng, widths = np.random.default_rng(1), [len(observation_names(LINK)), *hidden, 13]
+@pytest.mark.parametrize(
+    ("algo", "hidden", "users"),
+    [
+        ("ppo", [64, 64], 1),
+        ("maskable-ppo", [5, 70, 33], 1),
+        ("dqn", [], 1),
+        pytest.param("ppo", [9], 2, marks=pytest.mark.slow),
+    ],
+)
+def test_a_stored_network_acts_alike_in_compiled_code(algo, hidden, users, monkeypatch):
+    link = dataclasses.replace(LINK, user_gains_db=[0] * users)
+    rng, widths = np.random.default_rng(1), [len(observation_names(link)), *hidden, 1 + 12 * users]
     layers = [
         (rng.standard_normal((outputs, inputs), np.float32), rng.standard_normal(outputs, np.float32))
         for inputs, outputs in itertools.pairwise(widths)
     ]
-    assert_same_as_called(NetworkPolicy(LINK, algo, layers), monkeypatch)
+    assert_same_as_called(NetworkPolicy(link, algo, layers), monkeypatch)
 
 
 def test_the_planner_acts_alike_in_compiled_code(monkeypatch):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dharq_env.link import Link
+from dharq_env.link import Link, require_one_user
 from dharq_env.montecarlo.acting import Actor, cumulative, runs_in_threads, shows_readings
 from dharq_env.montecarlo.episodes import DECODES
 from dharq_env.montecarlo.splitting.cloning import THRESHOLD, step_clones
@@ -22,6 +22,7 @@ class PolicyMemoryError(NotExactError):
 
 def require_no_memory(adapted: AdaptedPolicy, link: Link, slots: int = GLANCE) -> None:
     policy = adapted.policy
+    require_one_user(link, "estimator='splitting'")
     if adapted.graph is not None or runs_in_threads(policy):
         return
     if policy.has_memory:
