@@ -72,6 +72,7 @@ class ExactEvalCallback(BaseCallback):
         self.packets = PACKETS.check("packets", packets)
         self.history: list[dict[str, Any]] = []
         self.best_score = -float("inf")
+        self._has_split = False
 
     def _init_callback(self) -> None:
         if not self.training_env.has_attr("link"):
@@ -131,7 +132,8 @@ class ExactEvalCallback(BaseCallback):
         found = evaluate_or_simulate(adapted, link, self.packets, _SEED, progress=False)
         if isinstance(found, SimulatedMetrics) and is_rough(found.per, found.per_interval):
             try:
-                return estimate(adapted, link, Effort(self.packets, self.packets), _SEED, False, SPLITTING)
+                found = estimate(adapted, link, Effort(self.packets, self.packets), _SEED, False, SPLITTING)
+                self._has_split = True
             except ValueError as error:
                 warnings.warn(f"too few losses were seen to rank the models, and {error}", stacklevel=2)
         return found

@@ -58,6 +58,8 @@ def recipe(algo: str, link: Link, snrs_db: Sequence[float] | None, reward: str) 
     """The default steps, and the hyperparameters."""
     if algo == "dqn":
         return 2**20, dict(_DQN)
+    if link.snr_report and reward == "expected":  # Its steps cost more, and fewer of them are needed.
+        return 3 * 2**22, _PPO | _FOR_REPORTS | {"windowed_scale": True}
     if link.snr_report:
         return 2**24, _PPO | _FOR_REPORTS
     steps = 2**21 if len(link.power_levels_db) == 1 else 2**22

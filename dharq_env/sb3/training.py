@@ -30,6 +30,7 @@ with needs_extra("train"):
 _PACKAGES = ("dharq-env", "gymnasium", "numpy", "scipy", "numba", "torch", "stable-baselines3", "sb3-contrib")
 _CHECKPOINTS = 32
 _LONGEST_GAP_STEPS = 2**19
+_SPLITTING_STRIDE = 4  # Splitting takes a second or more, so its checkpoints lie this much further apart.
 
 
 def train(
@@ -177,7 +178,8 @@ class _Checkpoints(ExactEvalCallback):
 
     def _on_rollout_start(self) -> None:
         self._report(self.model.num_timesteps / self._settings.steps)
-        if self.model.num_timesteps - self._saved_at >= self._interval:
+        stride = _SPLITTING_STRIDE if self._has_split else 1
+        if self.model.num_timesteps - self._saved_at >= self._interval * stride:
             self._save()
 
     def _on_training_end(self) -> None:
