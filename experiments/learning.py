@@ -119,7 +119,7 @@ def by_seed(name, policies):
 
 
 def correlated(args):
-    for snr_db in (5, 15, 25):
+    for snr_db in args.correlated_snrs_db:
         link, runs = trained("DHARQ-Correlated-v0", args, snr_db=snr_db)
         print_simulated(link, by_seed("PPO", runs), args.packets, "counting" if snr_db == 5 else "splitting")
 
@@ -141,13 +141,26 @@ def doppler(args):
     print_simulated(link, by_seed("PPO", runs) | stacked, args.packets)
 
 
+def users(args):
+    print_shares("DHARQ-MultiUser-v0", args)
+
+
+def eight_users(args):
+    """The optimum has too many states here."""
+    link, runs = trained("DHARQ-MultiUser-v0", args, snr_db=2, period=16, user_gains_db=(0,) * 8)
+    for row in dh.compare(link, by_seed("PPO", runs), packets=args.packets, seed=EVALUATION_SEED):
+        print("| {policy} | {per:.2e} | {energy:.1f} | {score:.3f} | {method} |".format(**row))
+
+
 def main():
-    parts = {part.__name__: part for part in (ideal, feedback, steep, sampled, mixed, correlated, doppler)}
+    studies = ideal, feedback, steep, sampled, mixed, correlated, doppler, users, eight_users
+    parts = {study.__name__: study for study in studies}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("results/learning"))
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--steps", type=int, help="default: that of dharq train")
     parser.add_argument("--packets", type=int, default=10_000_000, help="for each simulated result")
+    parser.add_argument("--correlated-snrs-db", nargs="+", type=int, default=[5, 15, 25])
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     args = parser.parse_args()
     print("| env | SNR (dB) | optimal score | share of it by seed (%) | fading | reward |")

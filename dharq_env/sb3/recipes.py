@@ -33,6 +33,8 @@ _FOR_REPORTS = {
     "gae_lambda": 0.4,
     "learning_rate": 5e-3,
 }
+# The score hangs on rare clashes of deadlines. A short trace keeps other users' luck out of the advantage.
+_FOR_USERS = {"gae_lambda": 0.2, "learning_rate": 5e-3, "ent_coef": 0.2}
 _FOR_SEVERAL_SNRS = {"steady_scale": True}  # Without it, the high SNRs tend to get too little power.
 _DQN = {
     "n_envs": 256,
@@ -62,12 +64,14 @@ def recipe(algo: str, link: Link, snrs_db: Sequence[float] | None, reward: str) 
         return 3 * 2**22, _PPO | _FOR_REPORTS | {"windowed_scale": True}
     if link.snr_report:
         return 2**24, _PPO | _FOR_REPORTS
-    steps = 2**21 if len(link.power_levels_db) == 1 else 2**22
+    steps, usual = 2**21 if len(link.power_levels_db) == 1 else 2**22, _PPO
+    if link.users > 1 and reward == "expected":
+        steps, usual = 2**24, _PPO | _FOR_USERS
     if snrs_db and len(set(snrs_db)) > 1:
-        return 4 * steps, _PPO | _FOR_SEVERAL_SNRS
+        return min(4 * steps, 2**24), usual | _FOR_SEVERAL_SNRS
     if reward == "sampled" or snrs_db or link.snr_trace:  # A real link has no other SNR, and no model.
-        return steps, dict(_PPO)
-    return steps, _PPO | _for_rare_losses(link)
+        return steps, dict(usual)
+    return steps, usual | _for_rare_losses(link)
 
 
 def _for_rare_losses(link: Link) -> dict[str, Any]:
