@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from dharq_env.envs.vector import LinkVectorEnv
-from dharq_env.link import SNR_DB, TRACE_OPTIONS, Link
+from dharq_env.link import TRACE_OPTIONS, Link, snr_limits
 from dharq_env.policies.adapters.functions import FunctionPolicy
 from dharq_env.policies.adapters.tabulation import AdaptedPolicy
 from dharq_env.policies.base import Policy
@@ -77,8 +77,7 @@ def _play(fresh: Callable[[], Policy], link: Link) -> Behaviour:
 def _at_low_snr(link: Link) -> Link:
     """The link at an SNR where about half the transmissions fail, so that a PER's rare states come up."""
     rate = min(link.payload_bits / link.data_symbols, 64)
-    gains_db = [0, *link.user_gains_db]
-    limits = SNR_DB.low - min(gains_db), SNR_DB.high - max(gains_db)
+    limits = snr_limits(link).low, snr_limits(link).high
     snr_db = np.clip(10 * np.log10((2**rate - 1) / link.antennas) - np.mean(link.user_gains_db), *limits)
     no_trace = {name: getattr(Link, name) for name in ("snr_trace", *TRACE_OPTIONS)}
     return Link(**link.settings() | no_trace | {"snr_db": snr_db})
