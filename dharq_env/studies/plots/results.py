@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.artist import setp
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
@@ -47,7 +46,8 @@ def plot_sweep(result: Sweep, path: Path) -> None:
             sum(map(len, {_text(row[x]) for row in group if isinstance(row[x], str | list)}))
             > _LETTERS_ACROSS
         ):
-            setp(panel.get_xticklabels(), rotation=30, ha="right", rotation_mode="anchor")
+            for text in panel.get_xticklabels():
+                text.set(rotation=30, ha="right", rotation_mode="anchor")
     legend(figure)
     save(figure, path)
 
