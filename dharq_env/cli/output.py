@@ -112,8 +112,8 @@ def _legend(rows: Sequence[Row]) -> list[str]:
     )
     has_errors = any(row.get("packets") == 0 for row in rows)  # See `metrics_row`.
     exact = all(row["method"] == "exact" for row in rows)
-    note = extrapolation_note(rows)
-    results = "Results are exact, per packet." if exact and not note else "Results are per packet."
+    caution = extrapolation_note(rows)
+    results = "Results are exact, per packet." if exact and not caution else "Results are per packet."
     zero = "D-HARQ with true feedback scores 0." if has_errors else "D-HARQ scores 0."
     return [
         f"{results} {zero if exact else 'Scores are relative to D-HARQ on the ideal link.'}",
@@ -123,5 +123,6 @@ def _legend(rows: Sequence[Row]) -> list[str]:
         intervals if packets else "",
         "The SNRs needed are simulated, by splitting." if has("required_snr_interval") else "",
         "Trained rows give the median and an interval across seeds." if has("seeds") else "",
-        note and f"{note}.",
+        *dict.fromkeys(f"{row['policy']}: {row['note']}." for row in rows if row.get("note")),
+        caution and f"{caution}.",
     ]

@@ -29,6 +29,7 @@ from dharq_env.studies.extrapolation import extrapolation_of, warn_of_extrapolat
 from dharq_env.studies.policy_names import (
     MEMORYLESS_OPTIMAL,
     OPTIMAL,
+    PLANNER,
     Policies,
     named_policies,
     row_name,
@@ -126,6 +127,8 @@ def compare_on(
 def metrics_row(name: str, link: Link, metrics: Metrics) -> Row:
     method = "simulated" if isinstance(metrics, SimulatedMetrics) else "exact"
     row = {"policy": row_name(name, link), "snr_db": link.snr_db, "method": method, **vars(metrics)}
+    if name == PLANNER and link.doppler:
+        row["note"] = "an approximation, which plans for first-order fading with the same one-lag correlation"
     if method == "exact" and has_feedback_errors(link):  # Programs read these keys on such links.
         row |= {f"{key}_interval": (row[key], row[key]) for key in ("per", "score")} | {
             "packets": 0,
@@ -143,7 +146,9 @@ def warn_of_few_losses(rows: Sequence[Row], estimator: str) -> None:
     ]
     if estimator == COUNTING:
         names = [name for name, per, ends in results if is_rough(per, ends)]
-        finding, advice = "too few losses were seen to measure the PER", USE_SPLITTING
+        has_users = any(len(row.get("per_by_user", ())) > 1 for row in rows)  # Splitting takes one user.
+        finding = "too few losses were seen to measure the PER"
+        advice = "give more packets" if has_users else USE_SPLITTING
     else:
         names = [name for name, per, ends in results if relative_half_width(per, ends) > SPLITTING_PRECISION]
         finding = f"the PER is not known to ±{SPLITTING_PRECISION:.0%}"

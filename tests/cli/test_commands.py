@@ -200,3 +200,9 @@ def test_ctrl_c_in_a_finalizer_is_not_lost(tmp_path, afterwards):
     (tmp_path / "rules.py").write_text(f"import time\n{finalizer}Hit()\n{afterwards}\n")
     with started(*DHARQ, "compare", "--policy", "rules:any", cwd=tmp_path) as process:
         assert process.communicate(timeout=120)[1] == "dharq: interrupted\n"
+
+
+@pytest.mark.slow
+def test_the_planners_row_says_where_it_is_an_approximation(dharq):
+    assert "planner: an approximation" in dharq("compare --env DHARQ-Doppler-v0 --packets 5000").out
+    assert "approximation" not in dharq("compare --env DHARQ-Correlated-v0 --packets 5000").out
