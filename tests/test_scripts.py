@@ -59,7 +59,19 @@ def test_the_papers_figures(tmp_path):
 @pytest.mark.slow
 def test_the_learning_study(tmp_path):
     printed = script(
-        "experiments/learning.py", "--out", tmp_path, "--seeds", 1, "--steps", 1, "--packets", 20_000
+        "experiments/learning.py",
+        "--out",
+        tmp_path,
+        "--seeds",
+        1,
+        "--steps",
+        1,
+        "--packets",
+        20_000,
+        "--correlated-snrs-db",
+        5,
+        "--only",
+        *["ideal", "steep", "sampled", "correlated", "doppler", "users"],
     )
     assert "| `DHARQ-Power-v0` | 10 | 1.1702 |" in printed
     assert (tmp_path / "learning.png").exists()

@@ -1,3 +1,4 @@
+import itertools
 import json
 import re
 
@@ -74,15 +75,28 @@ def test_one_wild_task_cannot_move_the_overall_gap():
     assert overall(1, 2, 1e9) == overall(1, 2, 3, 4, 5, 6, error="It diverged.") == []
 
 
-def test_a_policy_with_memory_gets_an_interval_that_shows_how_little_is_known():
+@pytest.mark.slow
+def test_a_policy_that_declares_its_memory_gets_a_fair_result():
     class Remembering(dh.DHarq):
         has_memory = True
 
+    [row] = hard(lambda *_: Remembering, "fewer-losses", packets=100_000).rows
+    low, high = row["gap_interval"]
+    assert row["estimator"] == "splitting"
+    assert abs(row["gap"] - row["best_score"]) < high - low < 0.3  # D-HARQ's true gap is the best score.
+
+
+def test_hidden_memory_gets_an_interval_that_shows_how_little_is_known():
+    calls = itertools.count()
+
+    def policy(observation):  # SKIP_SEND comes to SEND where no skip is possible.
+        return 3 + 10 * (next(calls) % 2) * int(observation[0] == 0)
+
     with pytest.warns(UserWarning, match="very rough"):
-        [row] = hard(lambda *_: Remembering, "fewer-losses", packets=2000).rows
+        [row] = hard(lambda *_: policy, "fewer-losses", packets=2000).rows
     low, high = row["gap_interval"]
     assert (row["losses"], row["estimator"]) == (0, "counting")
-    assert low < row["best_score"] < 10 < high  # D-HARQ's true gap is the best score.
+    assert low < row["best_score"] < 10 < high  # It acts as D-HARQ, whose true gap is the best score.
 
 
 def test_a_resume_warns_if_stored_runs_learned_from_another_reward(tmp_path, no_plot, monkeypatch):

@@ -66,7 +66,7 @@ def _evaluated(policy: Any, link: Link, suite: str, packets: int) -> Metrics:
     )
     try:
         return measure(SPLITTING if suite == HARD and link.users == 1 else COUNTING)
-    except PolicyMemoryError:  # Splitting cannot clone a memory. The wider interval shows what is lost.
+    except PolicyMemoryError:  # The interval of plain Monte Carlo then shows how little is known.
         return measure(COUNTING)
 
 
