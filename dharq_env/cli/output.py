@@ -110,7 +110,7 @@ def _legend(rows: Sequence[Row]) -> list[str]:
         if _any_split(rows)
         else f"Intervals are 95%, from {packets:,} packets on the same channel."
     )
-    has_errors = any(row.get("packets") == 0 for row in rows)  # See `metrics_row`.
+    has_errors = has("score_interval")  # Exact rows have it only then: see `metrics_row`.
     exact = all(row["method"] == "exact" for row in rows)
     caution = extrapolation_note(rows)
     results = "Results are exact, per packet." if exact and not caution else "Results are per packet."
@@ -121,7 +121,7 @@ def _legend(rows: Sequence[Row]) -> list[str]:
         "The gap is the score still missing to the optimum." if has("gap") else "",
         "The gain is the SNR saved against D-HARQ." if has("gain_db") else "",
         intervals if packets else "",
-        "The SNRs needed are simulated, by splitting." if has("required_snr_interval") else "",
+        "The SNRs needed are simulated." if has("required_snr_interval") else "",
         "Trained rows give the median and an interval across seeds." if has("seeds") else "",
         *dict.fromkeys(f"{row['policy']}: {row['note']}." for row in rows if row.get("note")),
         caution and f"{caution}.",

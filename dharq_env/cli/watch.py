@@ -27,6 +27,7 @@ def declare(command: Any) -> None:
 def run(args: Namespace) -> None:
     from dharq_env.envs.rendering.timeline import as_text
     from dharq_env.envs.rendering.viewer import Terminal
+    from dharq_env.policies.baselines import Harq
     from dharq_env.protocol.exactness import NotExactError
     from dharq_env.studies.policy_names import (
         MEMORYLESS_OPTIMAL,
@@ -42,13 +43,16 @@ def run(args: Namespace) -> None:
     speed = Real(0.1, 50 if args.gif else 10**6).check("fps", args.fps)
     sources = args.policy if len(args.policy) > 1 else ["d-harq", *(args.policy or [OPTIMAL])]
     policies = {row_name(name, link): policy for name, policy in named_policies(sources).items()}
-    if OPTIMAL in policies and has_feedback_errors(link):
+    if OPTIMAL in policies and (has_feedback_errors(link) or not args.policy):
         try:
             policies[OPTIMAL] = policies[OPTIMAL](link)
         except NotExactError as error:
-            note(f"note: showing {MEMORYLESS_OPTIMAL}: {error}")
+            name, policy = (
+                (MEMORYLESS_OPTIMAL, memoryless_optimal) if has_feedback_errors(link) else ("harq", Harq)
+            )
+            note(f"note: showing {name}: {error}")
             del policies[OPTIMAL]
-            policies[MEMORYLESS_OPTIMAL] = memoryless_optimal
+            policies[name] = policy
     shown = frames(policies, link, slots, args.seed)
     if args.gif:
         path = Path(args.gif)

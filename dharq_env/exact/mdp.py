@@ -95,4 +95,5 @@ def full_dynamics(link: Link) -> Dynamics:
 
 @functools.lru_cache(maxsize=2)
 def _full_dynamics(link: Link) -> Dynamics:
-    return belief_dynamics(link, explore(link, lambda known: np.ones((len(known), action_count(link)))))
+    graph = explore(link, lambda known: np.ones((len(known), action_count(link))), "the link has")
+    return belief_dynamics(link, graph)

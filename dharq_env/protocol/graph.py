@@ -92,7 +92,7 @@ def too_many_states(link: Link, finding: str) -> NotExactError:
     )
 
 
-def explore(link: Link, weigh: Callable[[Ints], Floats]) -> Graph:
+def explore(link: Link, weigh: Callable[[Ints], Floats], subject: str = "the policy reaches") -> Graph:
     """Search breadth first along the actions to which `weigh(known vectors)` gives a positive weight."""
     width, at_once = link.users * known_size(link), _PAIRS_AT_ONCE // action_count(link)
     keys = [initial_states(link, 1)["known"][0, ..., : known_size(link)].tobytes()]
@@ -109,7 +109,7 @@ def explore(link: Link, weigh: Callable[[Ints], Floats]) -> Graph:
                 index[key] = len(keys)
                 keys.append(key)
         if len(keys) > MAX_STATES:
-            raise too_many_states(link, f"the policy reaches {len(keys):,} states or more")
+            raise too_many_states(link, f"{subject} {len(keys):,} states or more")
         successors.append(np.zeros((*weights[-1].shape, 2), np.int32))
         successors[-1][states, actions] = np.reshape([index[key] for key in found], (-1, 2))
     return Graph(_from_keys(keys, width), np.concatenate(weights), np.concatenate(successors))

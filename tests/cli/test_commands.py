@@ -206,3 +206,10 @@ def test_ctrl_c_in_a_finalizer_is_not_lost(tmp_path, afterwards):
 def test_the_planners_row_says_where_it_is_an_approximation(dharq):
     assert "planner: an approximation" in dharq("compare --env DHARQ-Doppler-v0 --packets 5000").out
     assert "approximation" not in dharq("compare --env DHARQ-Correlated-v0 --packets 5000").out
+
+
+def test_the_legend_names_the_reference_under_feedback_errors(dharq):
+    assert (
+        "D-HARQ with true feedback scores 0"
+        in dharq("compare --nack-as-ack 0.1 --simulate --packets 1000").out
+    )

@@ -153,6 +153,8 @@ def test_each_user_has_a_row(dharq):
     cells = [[row.ljust(29)[10 + 5 * slot :][:4].strip() for slot in range(4)] for row in rows]
     assert cells == [["SN", ".", "B X|", "."], [".", "SAo", ".", ".  |"]]
     assert dharq(f"watch --env {PRESET} --slots 9").out.count("\nuser 2") == 2
+    too_large = dharq("watch --period 16 --user-gains-db 0,0,0,0,0,0,0,0 --slots 3")
+    assert (too_large.out.count("\nuser 7"), "showing harq" in too_large.err) == (2, True)
 
 
 def test_credit_that_a_full_period_never_regains_is_warned_of():
