@@ -150,6 +150,7 @@ def test_the_commands_page_lists_each_flag(dharq):
                 "--simulate",
                 "--code nr-ldpc --fading none --snr-db 5",
                 "--correlation 0.5 --target-per 0.1 --packets 1e4",
+                "--doppler 0.1 --snr-report --packets 99",
             ],
         ),
         ("train", ["--steps 1"]),
