@@ -147,7 +147,7 @@ def users(args):
 
 def eight_users(args):
     """The optimum has too many states here."""
-    link, runs = trained("DHARQ-MultiUser-v0", args, snr_db=2, period=16, user_gains_db=(0,) * 8)
+    link, runs = trained("DHARQ-MultiUser-v0", args, snr_db=0, period=16, user_gains_db=(0,) * 8)
     for row in dh.compare(link, by_seed("PPO", runs), packets=args.packets, seed=EVALUATION_SEED):
         print("| {policy} | {per:.2e} | {energy:.1f} | {score:.3f} | {method} |".format(**row))
 
