@@ -63,7 +63,7 @@ class _DistinctRows:
         """Whether equal rows must give equal outputs: a user's layer may be dropout or batch norm."""
         return (
             # A trace or an export would keep the grouping of its example as a constant.
-            not (torch.jit.is_tracing() or torch.compiler.is_compiling())
+            not (torch.jit.is_tracing() or torch.compiler.is_compiling())  # type: ignore[attr-defined]
             and type(observations) is torch.Tensor
             and all(type(part) in _ROW_WISE for part in self.modules())
             and isinstance(self.action_space, spaces.Discrete)
