@@ -118,10 +118,20 @@ def test_a_preset_that_mixes_snrs_is_compared_at_each(dharq):
 
 
 @pytest.mark.slow
-def test_the_study_of_links_with_memory(tmp_path):
+def test_the_study_of_gauss_markov_fading(tmp_path):
     small = "--floor", 0.01, "--step-db", 8, "--target-per", 0.1
     printed = run(sys.executable, ROOT / "experiments" / "memory.py", "--out", tmp_path, *small)
     assert "| 30 | 3.59e-09 | 3." in printed
     assert f"| 0 | {dh.required_snr(dh.FixedTx, dh.Link(), 0.1):.2f} |" in printed
     assert len({(row["policy"], row["correlation"]) for row in table(tmp_path / "memory.csv")}) == 9
     assert (tmp_path / "memory.png").exists()
+
+
+@pytest.mark.slow
+def test_the_study_of_speeds(tmp_path):
+    small = "--speeds-kmh", 108, "--target-per", 0.01765
+    run(sys.executable, ROOT / "experiments" / "doppler.py", "--out", tmp_path, *small)
+    [harq] = (row for row in table(tmp_path / "doppler.csv") if row["policy"] == "harq")
+    assert harq["doppler"] == close(0.0876, 1e-3)
+    assert harq["snr_db"] == pytest.approx(10, abs=0.25)  # a row of data/doppler.csv
+    assert (tmp_path / "doppler.png").exists()

@@ -1,0 +1,68 @@
+"""The SNR that each scheme needs for a target PER, from walking speed to a fast train."""
+
+import argparse
+from pathlib import Path
+
+from scipy.constants import speed_of_light
+
+import dharq_env as dh
+from dharq_env.studies.plots.results import plot_rows
+from dharq_env.studies.plots.style import panels, save, style
+from dharq_env.support.files import csv_text
+
+SCHEMES = {"fixed-tx": dh.FixedTx, "harq": dh.Harq, "d-harq": dh.DHarq}
+CARRIER_HZ, SLOT_SECONDS = 3.5e9, 0.25e-3
+
+
+def needs(speeds_kmh, per):
+    for speed in speeds_kmh:
+        doppler = speed / 3.6 * CARRIER_HZ / speed_of_light * SLOT_SECONDS
+        correlation = dh.jakes_correlation(speed / 3.6, CARRIER_HZ, SLOT_SECONDS)
+        cases = [(name, "doppler", doppler) for name in SCHEMES]
+        # Fixed-Tx and HARQ use two slots in a row, for which the two models are the same.
+        for name, model, value in [*cases, ("d-harq", "correlation", correlation)]:
+            snr = dh.required_snr(SCHEMES[name], dh.Link(**{model: value}), per)
+            row = {"speed_kmh": speed, "doppler": doppler, "policy": name, "model": model}
+            yield row | {"snr_db": float(snr), "snr_db_interval": snr.interval}
+
+
+def draw(rows, independent, per, path):
+    figure, [panel] = panels(1)
+    for name in SCHEMES:
+        own = style(name)
+        line = [row for row in rows if (row["policy"], row["model"]) == (name, "doppler")]
+        plot_rows(panel, line, "speed_kmh", "snr_db", own | {"linestyle": "-"})
+        panel.axhline(independent[name], color=own["color"], linestyle=":", linewidth=1.2)
+    first_order = {"label": "D-HARQ, first-order model", "linestyle": "--", "markerfacecolor": "white"}
+    line = [row for row in rows if row["model"] == "correlation"]
+    plot_rows(panel, line, "speed_kmh", "snr_db", style("d-harq") | first_order)
+    panel.plot([], [], color="#555555", linestyle=":", label="Each with independent fading")
+    speeds = sorted({row["speed_kmh"] for row in rows})
+    panel.set(xscale="log", xlabel="Speed (km/h), at 3.5 GHz with slots of 0.25 ms")
+    panel.set(ylabel=f"Mean SNR for a PER of {per:g} (dB)")
+    panel.set_xticks(speeds, [f"{speed:g}" for speed in speeds])
+    panel.minorticks_off()
+    panel.legend()
+    save(figure, path)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, default=Path("results/doppler"))
+    parser.add_argument("--speeds-kmh", type=float, nargs="+", default=[5, 15, 30, 60, 120, 250, 500])
+    parser.add_argument("--target-per", type=float, default=1e-5)
+    args = parser.parse_args()
+    args.out.mkdir(parents=True, exist_ok=True)
+    independent = {name: dh.required_snr(each, dh.Link(), args.target_per) for name, each in SCHEMES.items()}
+    print("independent fading:", ", ".join(f"{name} {snr:.2f} dB" for name, snr in independent.items()))
+    rows = []
+    for row in needs(args.speeds_kmh, args.target_per):
+        rows.append(row)
+        found = f"{row['snr_db']:.2f} ± {row['snr_db_interval'][1] - row['snr_db']:.2f} dB"
+        print(f"{row['speed_kmh']:g} km/h, {row['policy']} with {row['model']}: {found}", flush=True)
+    (args.out / "doppler.csv").write_text(csv_text(rows))
+    draw(rows, independent, args.target_per, args.out / "doppler.png")
+
+
+if __name__ == "__main__":
+    main()
