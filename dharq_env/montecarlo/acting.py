@@ -35,6 +35,7 @@ class Actor:
     def __init__(self, adapted: AdaptedPolicy, link: Link) -> None:
         self._adapted, self._link, self._rules = adapted, link, make_rule(link)
         self._turn = contextlib.nullcontext() if runs_in_threads(adapted.policy) else threading.Lock()
+        self._width = len(observation_names(link))
         self.samples = not adapted.deterministic
         if (graph := adapted.graph) is not None:
             self.samples = bool((np.count_nonzero(graph.weights, axis=1) > 1).any())
@@ -60,7 +61,7 @@ class Actor:
         return graph.successors.take(2 * (nodes * graph.successors.shape[1] + actions) + (acked > 0))
 
     def observations(self, states: Records, readings: Floats | None) -> Floats:
-        shown = np.zeros((len(states), len(observation_names(self._link))), np.float32)
+        shown = np.zeros((len(states), self._width), np.float32)
         write_observations(self._rules, states, shown)
         if readings is not None:
             show_readings(shown, 10 * np.log10(readings))

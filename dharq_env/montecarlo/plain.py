@@ -29,13 +29,14 @@ def run_plain(adapted: AdaptedPolicy, link: Link, effort: Effort, seed: int | No
     warm_up = usual_warm_up(link, first // _EPISODES)
 
     def run_from(start: Start) -> tuple[SimulatedMetrics, float]:
-        seeds, tallies, counts = np.random.SeedSequence(seed), [], []
+        seeds, tallies = np.random.SeedSequence(seed), []
+        counts: list[float] = []
 
         def run_more(periods: int, report: Report) -> SimulatedMetrics:
             episodes = episodes_for(link, periods, seeds, _EPISODES, start)
             tallies.append(runner.run(episodes, report))
             counts.extend(link.users * episode.packets for episode in episodes)
-            return metrics_of(link, np.vstack(tallies), np.array(counts, float))
+            return metrics_of(link, np.vstack(tallies), np.array(counts))
 
         result = effort.spend("simulating", run_more, first, link.users)
         return result, np.vstack(tallies)[:, UNSETTLED].mean()

@@ -91,7 +91,9 @@ def simulate(
     if result.estimator == SPLITTING and not result.per:
         bound = f"all that is known is a PER below {result.per_interval[1]:.1e}"
         warnings.warn(f"splitting found no loss in {result.packets:,} packets: {bound}", stacklevel=2)
-    elif effort.shortfall(result) > 1 and result.packets > most / 2:
+    elif result.per and not result.per_interval[0]:
+        pass  # Splitting has said that the PER is below the least that it can measure.
+    elif effort.shortfall(result) > 1:
         warnings.warn(f"precision={precision} was not reached within packets={most:,}{advice}", stacklevel=2)
     elif not precision and is_rough(result.per, result.per_interval):
         seen = f"{result.losses:,} in {result.packets:,} packets"

@@ -41,13 +41,13 @@ def choose_start(runner: Runner, link: Link, warm_up: int, progress: bool) -> St
             latency = decodes @ np.arange(link.window) + tallies[..., LOST] * link.window
             return np.stack([latency, tallies[..., ENERGY] / link.slot_symbols], axis=-1)
 
-        if not _differ(*twins(_FEW_TWINS, length), 0) or not _differ(*(first := twins(_TWINS, length)), 3):
+        if not _differ(twins(_FEW_TWINS, length), 0) or not _differ(first := twins(_TWINS, length), 3):
             return Start()
         while length < _LONGEST or length == judged:
             length *= 4
-            fresh, after_outage = twins(_TWINS, length)
-            outage_lasts = not _differ(first[1], after_outage, 2)
-            if not _differ(fresh, after_outage, 3):
+            last = twins(_TWINS, length)
+            outage_lasts = not _differ(np.stack([first[1], last[1]]), 2)
+            if not _differ(last, 3):
                 return Start(outage=True) if outage_lasts else Start(lead_in=max(length - warm_up, 0))
             if outage_lasts and (runner.leaves_its_start or (credit_is_one_way(link) and length >= 1024)):
                 return Start(outage=True)
@@ -58,7 +58,7 @@ def choose_start(runner: Runner, link: Link, warm_up: int, progress: bool) -> St
     return Start()
 
 
-def _differ(some: Floats, others: Floats, standard_errors: float) -> bool:
-    changes = others - some
+def _differ(pairs: Floats, standard_errors: float) -> bool:
+    changes = pairs[1] - pairs[0]
     noise = standard_errors * changes.std(axis=0) / np.sqrt(len(changes))
     return bool((np.abs(changes.mean(axis=0)) > np.maximum(noise, _SLIGHT)).any())

@@ -3,7 +3,7 @@ import os
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import FIVE_LEVELS, SCHEMES, assert_agrees, assert_mean, close, random_rule, table
+from helpers import SCHEMES, assert_agrees, close, random_rule, table
 from plain_model import error_probability
 from scipy import integrate, linalg, special, stats
 
@@ -22,7 +22,7 @@ def never_plain(monkeypatch):
 
 def sample(policy, link, **options):
     return dh.simulate(
-        policy, link, estimator="splitting", **{"seed": 0, "precision": 0.1, "packets": 10**7} | options
+        policy, link, estimator="splitting", **{"seed": 0, "precision": 0.1, "packets": 3 * 10**7} | options
     )
 
 
@@ -80,9 +80,10 @@ def reference_case():
     return dh.DHarq, dh.Link(snr_db=25, doppler=0.3), 6.777e-9
 
 
-def optimum_case():
-    policy = dh.optimal_policy(link := dh.Link(snr_db=27, power_levels_db=FIVE_LEVELS))
-    return with_memory(policy, link), link, dh.evaluate(policy, link).per
+def planner_case():
+    """It reads SNR reports, and has no closed form. The truth is known to ±0.8%, a third of an interval."""
+    link = dh.Link(**gym.spec("DHARQ-Doppler-v0").kwargs)
+    return dh.planned_policy(link), link, dh.simulate(dh.planned_policy, link, 4 * 10**7, seed=0).per
 
 
 @pytest.mark.parametrize(
@@ -107,14 +108,14 @@ def test_policies_that_wait_skip_and_change_their_power(case):
 
 
 @heavy
-@pytest.mark.parametrize("case", [reference_case, schedule_case, waiting_case, optimum_case])
+@pytest.mark.parametrize("case", [schedule_case, waiting_case, reference_case, planner_case])
 def test_intervals_cover_the_truth(case):
     policy, link, per = case()
     results = [sample(policy, link, seed=seed) for seed in range(100)]
     covered = sum(low <= per <= high for low, high in (result.per_interval for result in results))
     print(case.__name__, covered, np.mean([result.per for result in results]) / per)
     assert covered >= stats.binom.ppf(0.005, 100, 0.95)
-    assert_mean([result.per for result in results], per)
+    assert np.mean([result.per for result in results]) == close(per, 0.015)
 
 
 EXACT = {
@@ -132,7 +133,11 @@ EXACT = {
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=heavy if name == "long" else slow) for name in EXACT]
+    "name",
+    [
+        pytest.param(name, marks=slow if name in ("delayed", "rician", "one slot") else heavy)
+        for name in EXACT
+    ],
 )
 def test_a_policy_with_memory_agrees_with_evaluate(name):
     scheme, settings = EXACT[name]
@@ -162,7 +167,7 @@ class SlowToCatchUp(dh.Policy):
 @pytest.mark.parametrize(
     ("scheme", "settings"),
     [
-        pytest.param(AbsentMinded, {"snr_db": 60, "max_credit": 0}, marks=slow),
+        pytest.param(AbsentMinded, {"snr_db": 60, "max_credit": 0}, marks=heavy),
         pytest.param(SlowToCatchUp, {"snr_db": 40}, marks=heavy),
     ],
 )
@@ -190,6 +195,22 @@ def test_a_memory_of_earlier_slots_counts():
 
     link = dh.Link(snr_db=60, period=1, max_credit=0, snr_report=True)
     assert_agrees(sample(RestsAfterAFade, link), dh.evaluate(dh.Harq, link.ideal()).per + 2e-5)
+
+
+@heavy
+def test_a_function_with_memory_sees_one_run_at_a_time():
+    class EveryOtherSlot:
+        has_memory, slot = True, 0
+
+        def reset(self):
+            self.slot = 0
+
+        def __call__(self, observation):
+            self.slot += 1
+            return 2 * (self.slot % 2)
+
+    link = dh.Link(snr_db=50, max_credit=0, doppler=0.1)
+    assert_agrees(sample(EveryOtherSlot(), link), dh.failure_probability(link.ideal(), blinds=[0]))
 
 
 @pytest.mark.parametrize(

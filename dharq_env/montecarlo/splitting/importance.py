@@ -22,12 +22,12 @@ from dharq_env.support.progress import progress_bar
 from dharq_env.support.threads import Report, core_count, run_jobs
 
 _SHORTEST, _SHORTEST_WITH_MEMORY = 8, 32  # packets in a run
-_LONGEST, _LONGEST_HORIZON = 1024, 64  # slots
+_LONGEST, _LONGEST_HORIZON = 1024, 128  # slots
 _PILOT_BATCHES, _FEWEST_BATCHES, _FIRST_BATCHES = 8, 8, 32
 _FEWEST_ROUNDS, _MOST_ROUNDS = 3, 8
 _ENOUGH_LOSSES = 200  # of equal weight, in a round of the pilot
 _KEPT = 0.3  # of the earlier rounds, which are the noisier
-_EXPLORERS = 128
+_EXPLORERS, _MOVED = 128, 3  # random tilts, and fitted ones that are also tried at other times
 _UNTILTED, _EXPLORING = 0.05, 0.25  # shares of the mixture
 
 
@@ -42,7 +42,8 @@ class ImportanceSampler:
         link, runner = self._link, self._runner
         start = choose_start(runner, link, usual_warm_up(link, 0), effort.progress)
         runs, finds_losses = self._pilot(start.outage, effort)
-        each, lost, losses, tallies, counts = runs.size * runs.packets, [], [], [], []
+        each, lost, losses, tallies = runs.size * runs.packets, [], [], []
+        counts: list[float] = []
         if not finds_losses:  # More batches would find none either.
             effort = dataclasses.replace(effort, least=1, precision=None)
 
@@ -61,7 +62,7 @@ class ImportanceSampler:
             per = float(sum(lost) / sizes.sum())
             interval = weighted_interval(np.array(lost), sizes) if per else (0.0, bound)
             spent = {"packets": len(lost) * each, "losses": sum(losses), "estimator": SPLITTING}
-            return summary(link, np.vstack(tallies), np.array(counts, float), per, interval, **spent)
+            return summary(link, np.vstack(tallies), np.array(counts), per, interval, **spent)
 
         first = max(_FEWEST_BATCHES, min(_FIRST_BATCHES, effort.most // each))
         return effort.spend("importance sampling", run_more, first, each)
@@ -74,30 +75,40 @@ class ImportanceSampler:
     def _pilot(self, outage: bool, effort: Effort) -> tuple[ShortRuns, bool]:
         """Lengthen the runs until it makes no difference to begin them later, and with an outage."""
         link, tolerance = self._link, min((effort.precision or 1) / 4, 0.02)
-        packets = _SHORTEST_WITH_MEMORY if self._adapted.policy.has_memory else _SHORTEST
-        horizon = max(2 * link.window, packets // 4)
+        packets, least = _SHORTEST, _SHORTEST_WITH_MEMORY if self._adapted.policy.has_memory else _SHORTEST
         while True:
+            horizon = max(2 * link.window, min(packets * link.period // 2, _LONGEST_HORIZON))
             runs = ShortRuns(self._adapted, link, packets, horizon, outage)
             with progress_bar(f"pilot with runs of {packets} packets", effort.progress) as report:
-                finds_losses, seeds = self._tune(runs, report), self._seeds.spawn(2 * _PILOT_BATCHES)
-                whole, cut = (
-                    np.array([batch.weights.sum() for batch in self._run(runs, seeds, lambda _: None, cut)])
-                    for cut in (0, packets // 4)
-                )
-            noise = min(2 * (cut - whole).std() / np.sqrt(len(seeds)), 0.2 * whole.mean())
-            if abs(cut.mean() - whole.mean()) <= tolerance * whole.mean() + noise or not finds_losses:
-                return runs, finds_losses
-            if 2 * packets * link.period > _LONGEST:
+                if not self._tune(runs, report):
+                    return runs, False
+                forgets = self._forgets_its_start(runs, tolerance)
+                if forgets and packets < least:  # A memory may only begin to show in a longer run.
+                    runs, packets = runs.lengthened(least), least
+                    forgets = self._forgets_its_start(runs, tolerance)
+            if not forgets and 2 * packets * link.period > _LONGEST:
                 warn_of_lasting_states()
-                return runs, finds_losses
-            packets, horizon = 2 * packets, min(2 * horizon, max(horizon, _LONGEST_HORIZON))
+            elif not forgets:
+                packets *= 2
+                continue
+            return runs, True
+
+    def _forgets_its_start(self, runs: ShortRuns, tolerance: float) -> bool:
+        seeds = self._seeds.spawn(_PILOT_BATCHES)
+        whole, cut = (
+            np.array([batch.weights.sum() for batch in self._run(runs, seeds, lambda _: None, cut)])
+            for cut in (0, runs.packets // 4)
+        )
+        noise = min(2 * (cut - whole).std() / np.sqrt(len(seeds)), 0.2 * whole.mean())
+        return bool(abs(cut.mean() - whole.mean()) <= tolerance * whole.mean() + noise)
 
     def _tune(self, runs: ShortRuns, report: Report) -> bool:
         """Returns whether any loss was found."""
         fading = gain_distribution(self._link)
         assert fading is not None
         largest = fading.scale * max(runs.levels.tilts[-1], 1)
-        tilts, shares = np.zeros((0, runs.horizon)), np.zeros(0)
+        tilts: Floats = np.zeros((0, runs.horizon))
+        shares: Floats = np.zeros(0)
         found: list[Losses] = []
         self._mix(runs, tilts, shares, largest)
         for done in range(1, _MOST_ROUNDS + 1):
@@ -106,7 +117,7 @@ class ImportanceSampler:
             weights, failed, strengths, shifts = map(np.concatenate, list(zip(*found, strict=True))[:4])
             if total := weights.sum():
                 weights, kept = weights / total, weights > 1e-100 * total
-                covariance = sum(batch.weights.sum() / total * batch.covariance for batch in found)
+                covariance = np.sum([batch.weights.sum() / total * batch.covariance for batch in found], 0)
                 tilts, shares = fitted(
                     self._link, covariance, failed[kept], strengths[kept], weights[kept], runs.tilts
                 )
@@ -138,7 +149,12 @@ class ImportanceSampler:
             # A fit may tilt a slot whose failure the loss did not need, so some leave one or two out.
             thinned = known * (rng.random(known.shape) * (known > 0).sum(axis=1, keepdims=True) > 1)
             explorers = np.choose(rng.choice(3, size, p=(0.2, 0.5, 0.3)), [explorers, as_strong, thinned])
-        exploring = np.full(_EXPLORERS, _EXPLORING / _EXPLORERS)
+        # If an earlier fade leads to losses, one at any other time may do so too.
+        early, by_share = runs.horizon - window, tilts[np.argsort(-shares, kind="stable")]
+        for tilt in by_share[by_share[:, :early].any(axis=1)][:_MOVED]:
+            moved = [np.append(np.roll(tilt[:early], shift), tilt[early:]) for shift in range(1, early)]
+            explorers = np.vstack([explorers, *moved])
+        exploring = np.full(len(explorers), _EXPLORING / len(explorers))
         all_shares = np.concatenate([[_UNTILTED], exploring, (1 - _UNTILTED - _EXPLORING) * shares])
         all_tilts = np.vstack([np.zeros(runs.horizon), explorers, tilts])
         runs.set_mixture(all_tilts, all_shares / all_shares.sum())

@@ -51,19 +51,28 @@ class ShortRuns:
 
     def __init__(self, adapted: AdaptedPolicy, link: Link, packets: int, horizon: int, outage: bool) -> None:
         self.link, self.packets, self.horizon, self._outage = link, packets, horizon, outage
-        self._policy, self._actor, self._rules = adapted.policy, Actor(adapted, link), make_rule(link)
+        self._adapted, self._policy = adapted, adapted.policy
+        self._actor, self._rules = Actor(adapted, link), make_rule(link)
         self._slots, stepper = packets * link.period + link.max_credit, Stepper(link)
         self.levels, self._mean_snr = Levels(link, stepper, horizon), stepper.means[0]
         self.thresholds = Proposal(_HARD_PACKETS, len(self.levels.shifts))
-        self.size = min(_MOST_RUNS, 16 + _MOST_DRAWS // (self._slots * link.branches * link.antennas))
+        # A plain function may keep a memory of one link, so it must see one run at a time. That is slow.
+        self._one_by_one = self._policy.has_memory and isinstance(self._policy, FunctionPolicy)
+        # All runs of a batch start at one place in a fading block, so long blocks need more batches.
+        smaller = 8 if self._one_by_one else 4 if link.coherence_slots > 1 else 1
+        draws = self._slots * link.branches * link.antennas
+        self.size = min(_MOST_RUNS // smaller, 16 + _MOST_DRAWS // draws)
         # In half of the runs, this share of the slots draws an unlikely action, or a feedback error.
-        self._chances = np.where(np.arange(-self._slots, 0) >= -horizon, min(2 / horizon, 0.5), 0)[:, None]
+        ago = np.arange(self._slots, 0, -1)[:, None]
+        self._chances = np.select(
+            [ago <= link.window, ago <= horizon], [1 / (link.window + 1), 0.5 / horizon]
+        )
 
         # Runs start anywhere in a fading block, but more often so that a block ends in their last slots.
         held = link.coherence_slots
         self._phases = np.arange(0, held, math.gcd(held, link.period))
         near = (self._phases + self._slots - 1) % held < horizon
-        self._phase_shares = (1 / len(near) + near / max(near.sum(), 1)) / (1 + near.any())
+        self._phase_shares = (4 / len(near) + near / max(near.sum(), 1)) / (4 + near.any())
 
     def set_mixture(self, tilts: Floats, shares: Floats) -> None:
         @functools.lru_cache(maxsize=16)
@@ -71,7 +80,13 @@ class ShortRuns:
             blocks = (np.arange(self._slots) - first_block) // self.link.coherence_slots + 1
             return TiltedFading(self.link, blocks, tilts, shares)
 
-        self.tilts, self._fading = tilts, fading
+        self.tilts, self._shares, self._fading = tilts, shares, fading
+
+    def lengthened(self, packets: int) -> "ShortRuns":
+        runs = ShortRuns(self._adapted, self.link, packets, self.horizon, self._outage)
+        runs.thresholds = self.thresholds
+        runs.set_mixture(self.tilts, self._shares)
+        return runs
 
     def batch(self, seed: np.random.SeedSequence, cut: int = 0) -> Job[Losses]:
         """With `cut`, the runs meet the same draws, but begin that many packets later and with an outage."""
@@ -94,11 +109,10 @@ class ShortRuns:
         draws = _Draws(snr, threshold, noise, rng.random((self._slots, runs, 1)), self._now_and_then(rng))
 
         lost, failed = np.zeros(runs), np.zeros((self._slots, runs), bool)
-        # A plain function may keep a memory of one link, so it must see one run at a time.
-        width = 1 if self._policy.has_memory and isinstance(self._policy, FunctionPolicy) else runs
+        width = 1 if self._one_by_one else runs
         for first in range(0, runs, width):
             rows = slice(first, first + width)
-            lost[rows] = self._play(_Draws(*(each[:, rows] for each in draws)), cut, failed[:, rows])
+            lost[rows] = self._play(_Draws._make(each[:, rows] for each in draws), cut, failed[:, rows])
             yield first / runs
         kept = np.flatnonzero(lost)
         weights = (lost * weights * noise_weights)[kept] * fading.weights(strengths[kept])
@@ -125,7 +139,7 @@ class ShortRuns:
         link, actor, runs = self.link, self._actor, failed.shape[1]
         states, nodes, ratios = initial_states(link, runs), np.zeros(runs, int), np.ones(failed.shape)
         unused = np.ones(runs), np.zeros((1, DECODES + link.window))
-        lost, seen = np.zeros(runs), np.empty((THRESHOLD + 1, runs))
+        seen, taken = np.zeros((self._slots, THRESHOLD + 1, runs)), np.zeros(failed.shape, int)
         if self._policy.has_memory:
             self._policy.reset()
         for slot in range(cut * link.period, self._slots):
@@ -137,12 +151,9 @@ class ShortRuns:
             else:
                 actions = actor.actions(states, nodes, None)
             drawn = draws.snr[slot], draws.threshold[slot // link.period], draws.noise[slot]
-            step_clones(self._rules, states, actions, *drawn, *unused, seen)
-            nodes = actor.follow(nodes, actions, seen[ACKED])
-            expired = (seen[LOSSES] > 0) & (
-                (actions <= 2 * len(link.power_levels_db)) | (not link.max_credit)
-            )
-            failed[slot] = (actions != IDLE) & ((seen[GATHERED] >= 0) | expired)
-            if slot >= self._slots - link.period:
-                lost += seen[LOSSES]
+            step_clones(self._rules, states, actions, *drawn, *unused, seen[slot])
+            nodes, taken[slot] = actor.follow(nodes, actions, seen[slot, ACKED]), actions
+        skips = (taken > 2 * len(link.power_levels_db)) & (link.max_credit > 0)
+        failed[:] = (taken != IDLE) & ((seen[:, GATHERED] >= 0) | ((seen[:, LOSSES] > 0) & ~skips))
+        lost = seen[-link.period :, LOSSES].sum(axis=0)
         return lost * self._weights_of(ratios) if actor.samples else lost
