@@ -21,6 +21,7 @@ from dharq_env.montecarlo.estimators import (
 from dharq_env.montecarlo.plain import run_plain
 from dharq_env.montecarlo.results import Effort, SimulatedMetrics, is_rough
 from dharq_env.montecarlo.splitting.estimator import split
+from dharq_env.montecarlo.splitting.memory_check import unsplittable_settings
 from dharq_env.policies.adapters.adapt import adapt
 from dharq_env.policies.adapters.tabulation import AdaptedPolicy
 from dharq_env.support.limits import SEED
@@ -87,7 +88,7 @@ def simulate(
     warn_of_extrapolation(link, lambda each: reference_metrics(each).per, "D-HARQ's PER")
     result = estimate(adapted, link, effort, seed, progress, estimator)
 
-    advice = f": {USE_SPLITTING}" if estimator == COUNTING and link.users == 1 else ""
+    advice = f": {USE_SPLITTING}" if estimator == COUNTING and not unsplittable_settings(link) else ""
     if result.estimator == SPLITTING and not result.per:
         bound = f"all that is known is a PER below {result.per_interval[1]:.1e}"
         warnings.warn(f"splitting found no loss in {result.packets:,} packets: {bound}", stacklevel=2)

@@ -15,6 +15,7 @@ from dharq_env.link import Link, require_link, snr_limits
 from dharq_env.montecarlo.plain import run_plain
 from dharq_env.montecarlo.results import Effort, SimulatedMetrics
 from dharq_env.montecarlo.splitting.estimator import split
+from dharq_env.montecarlo.splitting.memory_check import unsplittable_settings
 from dharq_env.policies.adapters.adapt import adapt, is_factory
 from dharq_env.policies.adapters.tabulation import AdaptedPolicy
 from dharq_env.protocol.exactness import NotExactError, inexact_settings, with_values
@@ -43,7 +44,7 @@ def required_snr(policy: Any, link: Link, per: float, *, seed: int = 0, progress
     """The mean SNR in dB at which a policy's packet error rate (PER) falls to a target.
 
     It is exact wherever `evaluate` is. With time-correlated fading or SNR reports it comes from a search with
-    the rare-loss estimator of `simulate`, or with several users plain Monte Carlo, down to a PER of 1e-6.
+    the rare-loss estimator of `simulate`, or where that is refused, plain Monte Carlo down to 1e-6.
 
     Args:
         policy: Any policy. A factory, such as `DHarq` or `optimal_policy`, makes its policy anew at each SNR.
@@ -87,21 +88,20 @@ def needed_snr(
             return adapt(policy, there), there
         return adapt(policy.policy, there) if link.observe_snr else policy, there
 
-    runs, limits, can_split = itertools.count(), snr_limits(link), link.user_gains_db == Link.user_gains_db
+    runs, limits, unsplittable = itertools.count(), snr_limits(link), unsplittable_settings(link)
 
     def measure(snr_db: float, precision: float) -> SimulatedMetrics:
         own_seed = int(np.random.default_rng([seed, next(runs)]).integers(2**63))
-        if can_split:
+        if not unsplittable:
             return split(*at(snr_db), Effort(1, _MOST_PACKETS, precision, progress, warns=False), own_seed)
         most = min(_MOST_PACKETS, int(_AMPLE_LOSSES / (target * precision**2)))
         return run_plain(*at(snr_db), Effort(1, most, precision, progress, warns=False), own_seed)
 
-    if causes := inexact_settings(link):
-        if not can_split and target < _LEAST_PLAIN_PER:
+    if inexact_settings(link):
+        if unsplittable and target < _LEAST_PLAIN_PER:
             raise NotExactError(
-                f"a target PER of {target:g} is not allowed with user_gains_db={link.user_gains_db} and "
-                f"{with_values(link, causes)}: only plain Monte Carlo applies, so it must be "
-                f"at least {_LEAST_PLAIN_PER:g}"
+                f"a target PER of {target:g} is not allowed with {with_values(link, unsplittable)} on this "
+                f"link: only plain Monte Carlo applies, so it must be at least {_LEAST_PLAIN_PER:g}"
             )
         snr_db, low, high = snr_at_target(measure, target, limits)
     else:

@@ -119,7 +119,6 @@ def test_intervals_cover_the_truth(case):
 
 
 EXACT = {
-    "feedback errors": (dh.DHarq, {"snr_db": 40, "nack_as_ack": 1e-6, "ack_as_nack": 0.05}),
     "delayed": (dh.DHarq, {"snr_db": 48, "feedback_delay": 1}),
     "code": (dh.DHarq, {"snr_db": 30, "code": "nr-ldpc"}),
     "antennas": (dh.DHarq, {"snr_db": -1, "antennas": 6}),
@@ -143,7 +142,6 @@ def test_a_policy_with_memory_agrees_with_evaluate(name):
     scheme, settings = EXACT[name]
     policy = scheme(link := dh.Link(**settings))
     result, exact = sample(with_memory(policy, link), link), dh.evaluate(policy, link)
-    print(name, result.per / exact.per, np.array(result.per_interval) / exact.per, result.packets)
     assert_agrees(result, exact.per)
     assert result.energy == close(exact.energy, 0.02)
     assert result.latency == pytest.approx(exact.latency, abs=0.02)
@@ -221,7 +219,7 @@ def test_a_function_with_memory_sees_one_run_at_a_time():
         pytest.param(dh.DHarq, {"snr_db": 20, "doppler": 0.05, "coherence_slots": 40}, marks=heavy),
         pytest.param(
             dh.DHarq,
-            {"snr_db": -1, "doppler": 0.1, "coherence_slots": 3, "branches": 2, "ack_as_nack": 0.1}
+            {"snr_db": -1, "doppler": 0.1, "coherence_slots": 3, "branches": 2}
             | {"fading": "rician", "rician_k_db": 0, "antennas": 2},
             marks=slow,
         ),
@@ -235,7 +233,6 @@ def test_a_function_with_memory_sees_one_run_at_a_time():
 def test_it_agrees_with_plain_monte_carlo(policy, settings):
     policy = policy(link := dh.Link(**settings))
     plain, sampled = dh.simulate(policy, link, precision=0.05, seed=1), sample(policy, link, precision=0.05)
-    print(plain.per, sampled.per, sampled.per_interval, sampled.packets)
     assert sampled.per == close(plain.per, 2 * np.hypot(0.05, 0.05))
     assert sampled.energy == close(plain.energy, 0.05)
 
@@ -257,6 +254,12 @@ def test_the_snr_for_a_reference_value():
     assert abs((low + high) / 2 - 30) < high - low < 0.2
 
 
-def test_a_trace_is_refused_by_name():
-    with pytest.raises(ValueError, match=r"splitting.*doppler=0.1 and snr_trace"):
-        sample(dh.DHarq, dh.Link(doppler=0.1, snr_trace=[3, 4]))
+@pytest.mark.parametrize(
+    ("name", "value"), [("snr_trace", [3, 4]), ("nack_as_ack", 0.1), ("ack_as_nack", 0.1)]
+)
+def test_traces_and_feedback_errors_are_refused_by_name(name, value):
+    with pytest.raises(ValueError, match=rf"doppler=0.1, {name}.* is not allowed with estimator='splitting'"):
+        sample(dh.DHarq, dh.Link(doppler=0.1, **{name: value}))
+    link = dh.Link(**{name: value})
+    with pytest.raises(ValueError, match=r"has memory.*without snr_trace or feedback errors"):
+        sample(with_memory(dh.DHarq(link), link), link)

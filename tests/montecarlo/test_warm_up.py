@@ -54,6 +54,7 @@ def test_the_required_snr_is_that_of_the_long_run():
     assert abs(needs - exact) < needs.interval[1] - needs.interval[0] < 0.6
 
 
+@slow
 def test_credit_that_comes_and_goes_slowly_gets_a_longer_warm_up():
     link = dh.Link(snr_db=25)
     result = dh.simulate(Drifting, link, 60_000, seed=0, deterministic=False)

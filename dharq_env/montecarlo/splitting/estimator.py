@@ -16,7 +16,6 @@ from dharq_env.montecarlo.splitting.pilot import LONGEST_LEAD_IN, lengths, tune,
 from dharq_env.montecarlo.splitting.population import Population, SplittingSetup
 from dharq_env.montecarlo.splitting.starts import Starts
 from dharq_env.policies.adapters.tabulation import AdaptedPolicy
-from dharq_env.protocol.exactness import NotExactError
 from dharq_env.support.arrays import Floats
 from dharq_env.support.notices import warn
 from dharq_env.support.progress import progress_bar
@@ -31,11 +30,6 @@ _LEAST_PER = 1e-25  # that can be trusted, since paths less likely than 1e-30 ar
 
 
 def split(adapted: AdaptedPolicy, link: Link, effort: Effort, seed: int | None) -> SimulatedMetrics:
-    if link.doppler and link.snr_trace:
-        raise NotExactError(
-            f"estimator='splitting' is not allowed with both doppler={link.doppler} and snr_trace: "
-            "use estimator='counting'"
-        )
     require_no_memory(adapted, link)
     seeds = np.random.SeedSequence(seed, spawn_key=(2**32 - 1,))  # apart from those of plain Monte Carlo
     with progress_bar("trying plain Monte Carlo", effort.progress) as report:

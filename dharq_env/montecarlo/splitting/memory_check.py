@@ -1,14 +1,14 @@
-"""A policy's memory cannot be cloned. Importance sampling allows for it, if the policy declares it."""
+"""What the rare-loss estimator refuses. A memory cannot be cloned, so it needs importance sampling."""
 
 import numpy as np
 
-from dharq_env.link import Link, require_one_user
+from dharq_env.link import FEEDBACK_ERRORS, Link
 from dharq_env.montecarlo.acting import Actor, cumulative, runs_in_threads, shows_readings
 from dharq_env.montecarlo.episodes import DECODES
 from dharq_env.montecarlo.splitting.cloning import THRESHOLD, step_clones
 from dharq_env.phy.channel import Channel, mean_snrs
 from dharq_env.policies.adapters.tabulation import AdaptedPolicy, action_weights
-from dharq_env.protocol.exactness import NotExactError
+from dharq_env.protocol.exactness import NotExactError, with_values
 from dharq_env.protocol.records import initial_states, make_rule
 
 GLANCE, LONG_LOOK = 128, 2048  # slots. The long one would take longer than counting common losses does.
@@ -20,15 +20,31 @@ class PolicyMemoryError(NotExactError):
     """Only plain Monte Carlo applies."""
 
 
+def _beyond_importance_sampling(link: Link) -> list[str]:
+    """With feedback errors its weights vary so much that too few of its intervals cover the truth."""
+    return [name for name in (*FEEDBACK_ERRORS, "snr_trace") if getattr(link, name)]
+
+
+def unsplittable_settings(link: Link) -> list[str]:
+    """The settings that rule out the rare-loss estimator for every policy."""
+    if link.user_gains_db != Link.user_gains_db:
+        return ["user_gains_db"]
+    causes = _beyond_importance_sampling(link)
+    return ["doppler", *causes] if link.doppler and causes else []
+
+
 def require_no_memory(adapted: AdaptedPolicy, link: Link, slots: int = GLANCE) -> None:
     policy = adapted.policy
-    require_one_user(link, "estimator='splitting'")
+    if causes := unsplittable_settings(link):
+        raise NotExactError(
+            f"{with_values(link, causes)} is not allowed with estimator='splitting': use estimator='counting'"
+        )
     if adapted.graph is not None or runs_in_threads(policy):
         return
     if policy.has_memory:
-        if link.fading in ("rayleigh", "rician") and not link.snr_trace:
+        if link.fading in ("rayleigh", "rician") and not _beyond_importance_sampling(link):
             return
-        cause = "has memory: that needs Rayleigh or Rician fading and no snr_trace, so"
+        cause = "has memory: that needs Rayleigh or Rician fading, without snr_trace or feedback errors, so"
     elif adapted.showed_memory or _remembers(adapted, link, slots):
         cause = (
             "has memory or draws its own random numbers: if it is memory, set has_memory=True on it, or else"

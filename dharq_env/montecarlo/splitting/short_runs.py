@@ -14,7 +14,7 @@ from dharq_env.montecarlo.acting import Actor, cumulative
 from dharq_env.montecarlo.episodes import DECODES
 from dharq_env.montecarlo.splitting.cloning import ACKED, GATHERED, LOSSES, THRESHOLD, step_clones
 from dharq_env.montecarlo.splitting.levels import Levels
-from dharq_env.montecarlo.splitting.proposals import Proposal, narrowed, shifted
+from dharq_env.montecarlo.splitting.proposals import Proposal, shifted
 from dharq_env.montecarlo.splitting.tilts import TiltedFading
 from dharq_env.phy.stepping import Stepper
 from dharq_env.policies.adapters.functions import FunctionPolicy
@@ -41,7 +41,6 @@ class Losses(NamedTuple):
 class _Draws(NamedTuple):
     snr: Floats
     threshold: Floats
-    noise: Floats
     dice: Floats
     odd_actions: Bools  # by slot and run: the action is drawn evenly from the possible ones
 
@@ -62,7 +61,7 @@ class ShortRuns:
         smaller = 8 if self._one_by_one else 4 if link.coherence_slots > 1 else 1
         draws = self._slots * link.branches * link.antennas
         self.size = min(_MOST_RUNS // smaller, 16 + _MOST_DRAWS // draws)
-        # In half of the runs, this share of the slots draws an unlikely action, or a feedback error.
+        # In half of the runs, this share of the slots draws its action evenly, so unlikely ones come up.
         ago = np.arange(self._slots, 0, -1)[:, None]
         self._chances = np.select(
             [ago <= link.window, ago <= horizon], [1 / (link.window + 1), 0.5 / horizon]
@@ -105,8 +104,8 @@ class ShortRuns:
             shifts.append(self.thresholds.pick(situations, runs, rng))
             threshold[-2 - ago], log_ratios = shifted(self.levels.shifts, shifts[-1], rng)
             weights *= self.thresholds.weights(situations, log_ratios)
-        noise, noise_weights = self._feedback_noise(rng)
-        draws = _Draws(snr, threshold, noise, rng.random((self._slots, runs, 1)), self._now_and_then(rng))
+        odd_actions = rng.random((self._slots, runs)) < self._chances * rng.integers(2, size=runs)
+        draws = _Draws(snr, threshold, rng.random((self._slots, runs, 1)), odd_actions)
 
         lost, failed = np.zeros(runs), np.zeros((self._slots, runs), bool)
         width = 1 if self._one_by_one else runs
@@ -115,24 +114,9 @@ class ShortRuns:
             lost[rows] = self._play(_Draws._make(each[:, rows] for each in draws), cut, failed[:, rows])
             yield first / runs
         kept = np.flatnonzero(lost)
-        weights = (lost * weights * noise_weights)[kept] * fading.weights(strengths[kept])
+        weights = (lost * weights)[kept] * fading.weights(strengths[kept])
         failed = failed[-self.horizon :, kept].T
         return Losses(weights, failed, strengths[kept], np.transpose(shifts)[kept], fading.covariance)
-
-    def _now_and_then(self, rng: np.random.Generator) -> Bools:
-        return rng.random((self._slots, self.size)) < self._chances * rng.integers(2, size=self.size)
-
-    def _weights_of(self, ratios: Floats) -> Floats:
-        """For draws that `_now_and_then` replaced by ones with these density ratios."""
-        return 2 / (1 + (1 + self._chances * (ratios - 1)).prod(axis=0))
-
-    def _feedback_noise(self, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        bounds, shape = self.levels.feedback_errors, (self._slots, self.size)
-        if len(bounds) == 1:
-            return rng.random(shape), np.ones(1)
-        picks = self._now_and_then(rng) * rng.integers(1, len(bounds), shape)
-        noise, log_ratios = narrowed(bounds, picks.ravel(), rng)
-        return noise.reshape(shape), self._weights_of(np.exp(log_ratios[1:]).mean(axis=0).reshape(shape))
 
     def _play(self, draws: _Draws, cut: int, failed: Bools) -> Floats:
         """Fills `failed`, and returns the losses of the last period, weighted for the actions drawn."""
@@ -140,6 +124,7 @@ class ShortRuns:
         states, nodes, ratios = initial_states(link, runs), np.zeros(runs, int), np.ones(failed.shape)
         unused = np.ones(runs), np.zeros((1, DECODES + link.window))
         seen, taken = np.zeros((self._slots, THRESHOLD + 1, runs)), np.zeros(failed.shape, int)
+        no_errors = np.ones(runs)
         if self._policy.has_memory:
             self._policy.reset()
         for slot in range(cut * link.period, self._slots):
@@ -150,10 +135,10 @@ class ShortRuns:
                 ratios[slot] = 1 / ((true > 0).sum(axis=1) * true[np.arange(runs), actions])
             else:
                 actions = actor.actions(states, nodes, None)
-            drawn = draws.snr[slot], draws.threshold[slot // link.period], draws.noise[slot]
+            drawn = draws.snr[slot], draws.threshold[slot // link.period], no_errors
             step_clones(self._rules, states, actions, *drawn, *unused, seen[slot])
             nodes, taken[slot] = actor.follow(nodes, actions, seen[slot, ACKED]), actions
         skips = (taken > 2 * len(link.power_levels_db)) & (link.max_credit > 0)
         failed[:] = (taken != IDLE) & ((seen[:, GATHERED] >= 0) | ((seen[:, LOSSES] > 0) & ~skips))
         lost = seen[-link.period :, LOSSES].sum(axis=0)
-        return lost * self._weights_of(ratios) if actor.samples else lost
+        return lost * 2 / (1 + (1 + self._chances * (ratios - 1)).prod(axis=0)) if actor.samples else lost
