@@ -1,4 +1,4 @@
-"""PER against SNR down to 1e-9 on correlated links, and the SNR that each scheme needs for 1e-5."""
+"""PER against SNR down to 1e-9 under Gauss-Markov fading, and the SNR that each scheme needs for 1e-5."""
 
 import argparse
 import csv

@@ -1,4 +1,4 @@
-"""What memory and feedback errors leave of D-HARQ's gain."""
+"""What time-correlated fading and feedback errors leave of D-HARQ's gain."""
 
 import argparse
 from pathlib import Path
