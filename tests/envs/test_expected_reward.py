@@ -34,7 +34,9 @@ def mean_loss(env, reward, energy):
 
 
 @pytest.mark.parametrize("policy", ["d-harq", "fixed-tx", "random"])
-@pytest.mark.parametrize("name", LINKS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name == "feedback")) for name in LINKS]
+)
 def test_its_mean_is_the_sampled_rewards(name, policy):
     envs = gym.make_vec("DHARQ-v0", 2000, power_levels_db=(-3, 0), reward="expected", **LINKS[name])
     envs.action_space.seed(0)

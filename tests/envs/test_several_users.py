@@ -16,7 +16,10 @@ OTHER_SETTINGS = [
     {},
     {"combining": "ir", "fading": "nakagami", "nakagami_m": 2, "coherence_slots": 3},
     {"code": "nr-ldpc", "doppler": 0.1, "snr_report": True, "observe_snr": True, "nack_as_ack": 0.2},
-    {"branches": 2, "feedback_delay": 2, "ack_as_nack": 0.2, "correlation": 0.5, "snr_report": True},
+    pytest.param(
+        {"branches": 2, "feedback_delay": 2, "ack_as_nack": 0.2, "correlation": 0.5, "snr_report": True},
+        marks=pytest.mark.slow,
+    ),
 ]
 
 
@@ -63,7 +66,9 @@ def test_a_users_fading_depends_on_no_other_user():
     assert np.abs(np.corrcoef(three.T) - np.eye(3)).max() < 4 / np.sqrt(1000)
 
 
-@pytest.mark.parametrize("settings", [{}, {"feedback_delay": 2, "nack_as_ack": 0.1}], ids=str)
+@pytest.mark.parametrize(
+    "settings", [{}, pytest.param({"feedback_delay": 2, "nack_as_ack": 0.1}, marks=pytest.mark.slow)], ids=str
+)
 @pytest.mark.parametrize("reward", ["sampled", "expected"])
 def test_the_long_run_is_the_exact_one(settings, reward):
     envs = gym.make_vec(
