@@ -48,9 +48,9 @@ def _gamma_interval(events: Floats, packets: Floats, burst: float) -> tuple[floa
     return low / count, min(high / count, 1.0)
 
 
-def weighted_interval(lost: Floats, packets: Floats) -> tuple[float, float]:
+def weighted_interval(lost: Floats, packets: Floats, margin: float = 1.0) -> tuple[float, float]:
     """The same for weighted losses, of which some were seen. Only the rows' spread tells their variance."""
-    total, widening = float(lost.sum()), stdtrit(len(lost) - 1, _TAIL) / ndtri(_TAIL)
+    total, widening = float(lost.sum()), margin * stdtrit(len(lost) - 1, _TAIL) / ndtri(_TAIL)
     variance = max(_variance_of_total(lost / total, packets) * widening**2, 1e-18)
     low, high = _gamma_quantiles(1.0, variance, variance)
     share = total / float(packets.sum())

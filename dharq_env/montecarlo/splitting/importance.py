@@ -28,6 +28,8 @@ _FEWEST_ROUNDS, _MOST_ROUNDS = 3, 8
 _ENOUGH_LOSSES = 200  # of equal weight, in a round of the pilot
 _KEPT = 0.3  # of the earlier rounds, which are the noisier
 _EXPLORERS, _MOVED = 128, 3  # random tilts, and fitted ones that are also tried at other times
+# Most runs miss the rare, large weights, and so understate the spread: 92.5% of plain intervals covered.
+_MARGIN = 1.2
 _UNTILTED, _EXPLORING = 0.05, 0.25  # shares of the mixture
 
 
@@ -60,7 +62,7 @@ class ImportanceSampler:
             counts.extend(episode.packets for episode in episodes)
             sizes = np.full(len(lost), float(runs.size))
             per = float(sum(lost) / sizes.sum())
-            interval = weighted_interval(np.array(lost), sizes) if per else (0.0, bound)
+            interval = weighted_interval(np.array(lost), sizes, _MARGIN) if per else (0.0, bound)
             spent = {"packets": len(lost) * each, "losses": sum(losses), "estimator": SPLITTING}
             return summary(link, np.vstack(tallies), np.array(counts), per, interval, **spent)
 
