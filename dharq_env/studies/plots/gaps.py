@@ -11,7 +11,7 @@ from dharq_env.studies.plots.style import Style, legend, panels, save, styles
 from dharq_env.studies.policy_names import PLANNER
 
 _LINEAR_UP_TO = 0.01
-_AS_GOOD_AS_D_HARQ: Style = {"color": "#999999", "linewidth": 1, "linestyle": (0, (2, 1))}
+_SCORE_OF_ZERO: Style = {"color": "#999999", "linewidth": 1, "linestyle": (0, (2, 1))}
 
 
 def plot_gaps(result: Benchmark, path: Path) -> None:
@@ -31,9 +31,8 @@ def plot_gaps(result: Benchmark, path: Path) -> None:
         _draw(panel, row, tasks.index(row["task"]) + offsets[row["agent"]], looks[row["agent"]])
     planned = {row["task"] for row in summary if row.get("gap_to") == PLANNER}
     for task, best in {row["task"]: row["best_score"] for row in summary if row["seeds"]}.items():
-        if task not in planned:
-            band = tasks.index(task) + np.array([-0.5, 0.5])
-            panel.plot([best, best], band, label="D-HARQ's gap", **_AS_GOOD_AS_D_HARQ)
+        band = tasks.index(task) + np.array([-0.5, 0.5])
+        panel.plot([best, best], band, label="A score of 0: D-HARQ on an ideal link", **_SCORE_OF_ZERO)
     for band in range(0, len(tasks), 2):
         panel.axhspan(band - 0.5, band + 0.5, color="#f3f3f3", linewidth=0, zorder=0)
     panel.axvline(0, color="black", linewidth=0.8, zorder=1)
