@@ -10,6 +10,7 @@ from typing import Any
 
 from dharq_env.montecarlo.estimators import COUNTING, DEFAULT_PACKETS, ESTIMATOR, PACKETS
 from dharq_env.sb3.recipes import ALGO, STEPS, TRAINING_SEED
+from dharq_env.sb3.run_folder import read_settings
 from dharq_env.studies import policy_names
 from dharq_env.studies.compare import Row, warn_of_few_losses
 from dharq_env.studies.extrapolation import warn_of_extrapolated_rows
@@ -113,6 +114,7 @@ def sweep(
         _check_policies(folder, points, done, workers)
         left_out = store.finish(folder, {i: points[i] for i in points if i not in done}, workers, "sweeping")
         result = load_sweep(folder)
+        _warn_of_mixed_recipes(folder, result.rows)
         if out is not None:
             from dharq_env.studies.plots.results import plot_sweep  # Matplotlib loads only to draw.
 
@@ -134,6 +136,16 @@ def checked_seeds(seeds: Any) -> list[int]:
         raise ValueError(f"seeds={seeds!r} is not allowed: it must be a list of seeds, or how many")
     check_size(len(values))
     return list(dict.fromkeys(TRAINING_SEED.check("seeds", each) for each in values))
+
+
+def _warn_of_mixed_recipes(folder: Path, rows: Iterable[Row]) -> None:
+    runs = (folder / row["run"] for row in rows if "run" in row)
+    versions = sorted({read_settings(run).versions["dharq-env"] for run in runs if run.exists()})
+    if len(versions) > 1:
+        warn(
+            f"{folder} holds runs that versions {' and '.join(versions)} trained, and their default rewards "
+            "and settings may differ: see each run.json, or choose another folder"
+        )
 
 
 def _where(row: Row, axes: Iterable[str]) -> str:

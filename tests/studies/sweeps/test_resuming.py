@@ -281,3 +281,16 @@ def test_a_new_baseline_adds_rows_to_a_stored_sweep(tmp_path, monkeypatch):
     assert [row for row in after if row["policy"] != "newcomer"] == before
     assert [row["snr_db"] for row in after if row["policy"] == "newcomer"] == [1, 2]
     assert written.items() < stamps(tmp_path).items()
+
+
+@pytest.mark.slow
+def test_runs_of_two_versions_in_one_sweep_are_warned_of(tmp_path, recwarn):
+    def sweep():
+        return dh.sweep({"snr_db": 5}, [], train=["ppo"], seeds=2, steps=1, jobs=1, out=tmp_path)
+
+    manifest = tmp_path / sweep().rows[0]["run"] / "run.json"
+    assert not [each for each in recwarn if "versions" in str(each.message)]
+    saved = json.loads(manifest.read_text())
+    manifest.write_text(json.dumps(saved | {"versions": {"dharq-env": "0.9"}}))
+    with pytest.warns(UserWarning, match="holds runs that versions 0.9 and"):
+        sweep()
