@@ -257,7 +257,7 @@ def commands(scale):
         peak = int(python("-c", _COMMAND, *shared).split()[-1])
         yield (
             f"`dharq {' '.join(shared)}`, time against `dharq compare`",
-            f"{several / one:.2f}× ({peak / _MEGABYTE:.0f} MB)",
+            f"{several / one:.2f}× (at most {peak / _MEGABYTE:.0f} MB)",
         )
 
         took, peak, states = map(float, python("-c", _SOLVE).split())
@@ -275,9 +275,9 @@ def learning(scale):
 
     from dharq_env.failure.probability import failure_of
     from dharq_env.sb3 import train
-    from dharq_env.sb3.vec_env import LinkVecEnv
+    from dharq_env.sb3.scaled_env import ScaledEnv
 
-    link, in_env, step = dh.Link(**PRESETS["DHARQ-Power-v0"], snr_db=15), [], LinkVecEnv.step_wait
+    link, in_env, step = dh.Link(**PRESETS["DHARQ-Power-v0"], snr_db=15), [], ScaledEnv.step_wait
 
     def timed_step(self):
         start = time.perf_counter()
@@ -285,7 +285,7 @@ def learning(scale):
         in_env.append(time.perf_counter() - start)
         return result
 
-    with tempfile.TemporaryDirectory() as folder, mock.patch.object(LinkVecEnv, "step_wait", timed_step):
+    with tempfile.TemporaryDirectory() as folder, mock.patch.object(ScaledEnv, "step_wait", timed_step):
         run = train(link, folder, steps=int(2**22 * scale), progress=False)
         model = PPO.load(run.folder / "model.zip")
     yield "the env's share of training time", f"{sum(in_env) / run.curve[-1]['seconds']:.1%}"

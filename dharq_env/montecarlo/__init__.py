@@ -1,1 +1,1 @@
-"""Figures by simulation, with their intervals."""
+"""Results by simulation, with their intervals."""

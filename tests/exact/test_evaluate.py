@@ -54,15 +54,15 @@ def test_random_policies_agree_with_simulation_and_stay_below_the_optimum(settin
 
 
 @pytest.mark.slow
-def test_a_policy_with_a_slow_trap_needs_a_long_simulation_and_says_so():
+@pytest.mark.filterwarnings("error")
+def test_a_simulation_reaches_the_long_run_of_a_policy_with_a_slow_trap():
     link = dh.Link(snr_db=0, period=3, max_credit=2, combining="ir", power_levels_db=(0, 4))
     rule = random_rule(link, 0)  # After some 800 packets it loses its credit, and never earns it back.
-    with pytest.warns(UserWarning, match="not its long-run figures"):
-        dh.simulate(rule, link, 10**6, seed=0)
-    assert_agrees(dh.simulate(rule, link, 10**8, seed=0), dh.evaluate(rule, link).per)
+    for packets in (10**4, 10**6, 10**8):
+        assert_agrees(dh.simulate(rule, link, packets, seed=0), dh.evaluate(rule, link).per)
 
 
-def test_action_probabilities_are_graded():
+def test_action_probabilities_are_evaluated():
     class Uniform(dh.Policy):
         def probabilities(self, observations):
             return np.full((len(observations), 5), 0.2)
