@@ -62,6 +62,7 @@ def test_users_policies(dharq, tmp_path):
     assert rows.rows[-1]["per"] == close(dh.load_run(DATA / "run-v1").curve[-1]["per"], 1e-8)
 
 
+@pytest.mark.slow
 def test_a_policy_may_import_its_neighbour_and_print(dharq, tmp_path):
     (tmp_path / "mine").mkdir()
     (tmp_path / "mine" / "neighbour.py").write_text("ACTION = 1\n")
@@ -174,6 +175,7 @@ def test_help_needs_no_package_that_is_slow_to_import():
     assert "--algo" in run(sys.executable, "-c", without_more, "train", "--help")
 
 
+@pytest.mark.slow
 def test_without_the_extras(tmp_path):
     command = [sys.executable, "-c", WITHOUT_EXTRAS]
     assert len(json.loads(run(*command, "compare", "--json", "--policy", DATA / "run-v1"))) == 5
@@ -184,6 +186,7 @@ def test_without_the_extras(tmp_path):
 
 
 @pytest.mark.parametrize("line", ["compare --simulate --packets 1e13", "watch --slots 1e9", "explain"])
+@pytest.mark.slow
 def test_ctrl_c_ends_a_command_cleanly(tmp_path, line):
     (tmp_path / "rules.py").write_text(SLOW_RULE)
     with started(*DHARQ, *line.split(), "--policy", "rules:slow", cwd=tmp_path) as process:
@@ -195,6 +198,7 @@ def test_ctrl_c_ends_a_command_cleanly(tmp_path, line):
 
 
 @pytest.mark.parametrize("afterwards", ["while True: time.sleep(0.01)", "raise RuntimeError"])
+@pytest.mark.slow
 def test_ctrl_c_in_a_finalizer_is_not_lost(tmp_path, afterwards):
     finalizer = "class Hit:\n    def __del__(self): raise KeyboardInterrupt\n"
     (tmp_path / "rules.py").write_text(f"import time\n{finalizer}Hit()\n{afterwards}\n")

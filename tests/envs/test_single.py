@@ -128,6 +128,7 @@ def test_making_an_env_imports_nothing_heavy():
     assert run(sys.executable, "-c", code).strip() == "set()"
 
 
+@pytest.mark.slow
 def test_it_runs_where_no_cache_can_be_written():
     """Numba raises at decoration when it finds no writable folder, as on a read-only install."""
     code = (
@@ -138,6 +139,7 @@ def test_it_runs_where_no_cache_can_be_written():
     assert run(sys.executable, "-c", code).strip() == "32.0"
 
 
+@pytest.mark.slow
 def test_it_runs_without_the_compiler():
     code = """
 import gymnasium as gym, dharq_env as dh

@@ -46,5 +46,6 @@ def test_a_stored_network_acts_alike_in_compiled_code(algo, hidden, users, monke
     assert_same_as_called(NetworkPolicy(link, algo, layers), monkeypatch)
 
 
+@pytest.mark.slow
 def test_the_planner_acts_alike_in_compiled_code(monkeypatch):
     assert_same_as_called(dh.planned_policy(LINK), monkeypatch)

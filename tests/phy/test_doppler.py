@@ -39,6 +39,7 @@ def test_fades_come_at_rices_level_crossing_rate(level):
     assert_mean((below[1:] & ~below[:-1]).mean(axis=0), rate)
 
 
+@pytest.mark.slow
 def test_both_envs_meet_the_same_fading_with_every_other_setting():
     settings = {"fading": "rician", "rician_k_db": 3, "antennas": 2, "branches": 2, "coherence_slots": 3}
     settings |= {"snr_trace": [0, 5], "feedback_delay": 1, "nack_as_ack": 0.1}

@@ -52,6 +52,7 @@ def test_gaps_are_measured_from_the_reference_optima():
         )
 
 
+@pytest.mark.slow
 def test_mixed_is_evaluated_between_its_snrs():
     [row] = dh.benchmark("harq", "mixed", [0], jobs=1).rows
     links = [dh.Link(snr_db=snr, power_levels_db=FIVE_LEVELS) for snr in np.arange(3.75, 20, 2.5)]

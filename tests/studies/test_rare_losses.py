@@ -34,6 +34,7 @@ def test_the_interval_of_a_crossing_covers_it(name):
     assert np.median(curve(lows) / curve(highs)) < 1.15  # The last point alone has 1.08.
 
 
+@pytest.mark.slow
 def test_the_snr_for_a_simulated_link_is_a_float_with_an_interval():
     # Reports change nothing for D-HARQ, but rule out the exact path.
     needs, exact = (dh.required_snr(dh.DHarq, dh.Link(snr_report=flag), 0.01) for flag in (True, False))
