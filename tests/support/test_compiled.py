@@ -3,8 +3,11 @@
 import ast
 import importlib
 import types
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 import numba
+import numpy as np
 import pytest
 from helpers import ROOT
 
@@ -40,6 +43,22 @@ def test_the_cache_is_renewed_by_an_edit_to_what_a_kernel_calls_and_by_no_other(
     watched = compiled_modules("dharq_env.envs.single")
     assert "dharq_env.phy.decoding" in watched
     assert not [name for name in watched if "montecarlo" in name or name.endswith(".link")]
+
+
+class Draws(NamedTuple):
+    snr: np.ndarray
+    threshold: np.ndarray
+    noise: np.ndarray
+    dice: np.ndarray
+    readings_db: np.ndarray
+
+
+def test_numba_tells_long_tuples_apart_by_their_first_member():
+    """Numba 0.60 did not, so a link without branches could get the kernel of one with them."""
+    dimensions = numba.njit(lambda draws: draws.snr.ndim, nogil=True)
+    draws = [Draws(np.zeros((1,) * ndim), *[np.zeros((1, 1))] * 4) for ndim in (3, 2)]
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(dimensions, 1000 * draws)) == 1000 * [3, 2]
 
 
 def test_a_kernel_works_without_numbas_private_attributes(monkeypatch):
