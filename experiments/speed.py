@@ -20,7 +20,7 @@ import numpy as np
 import dharq_env as dh
 from dharq_env.envs.presets import PRESETS
 from dharq_env.policies.network import NetworkPolicy
-from dharq_env.protocol.observation import observation_names
+from dharq_env.protocol.observation import observation_size
 
 COMBINING = ("cc", "ir")
 
@@ -114,7 +114,7 @@ def simulation(scale):
 
 def random_network(link):
     rng = np.random.default_rng(0)
-    widths = itertools.pairwise([len(observation_names(link)), 64, 64, 21])  # as `dharq train` makes it
+    widths = itertools.pairwise([observation_size(link), 64, 64, 21])  # as `dharq train` makes it
     layers = [(rng.standard_normal((b, a), np.float32), np.zeros(b, np.float32)) for a, b in widths]
     return NetworkPolicy(link, "ppo", layers)
 

@@ -15,6 +15,16 @@ import dharq_env as dh
 ROOT = Path(__file__).parent.parent
 DATA = Path(__file__).parent / "data"
 SCHEMES = {"fixed-tx": dh.FixedTx, "harq": dh.Harq, "d-harq": dh.DHarq}
+# Links with exact results, on which both rare-loss estimators are checked.
+RARE_LOSSES = {
+    "code": (dh.DHarq, {"snr_db": 30, "code": "nr-ldpc"}),
+    "antennas": (dh.DHarq, {"snr_db": -1, "antennas": 6}),
+    "rician": (dh.Harq, {"snr_db": 12, "fading": "rician", "rician_k_db": 12}),
+    "branches": (dh.FixedTx, {"snr_db": 8, "branches": 4, "combining": "ir"}),
+    "one slot": (dh.Harq, {"snr_db": 40, "period": 1, "max_credit": 0, "antennas": 2}),
+    "long": (dh.DHarq, {"snr_db": 4, "period": 6, "max_credit": 4}),
+    "waiting": (dh.StopAndWait, {"snr_db": 35, "period": 4, "max_credit": 2, "feedback_delay": 1}),
+}
 FIVE_LEVELS = (-6, -3, 0, 3, 6)
 DHARQ = [sys.executable, "-m", "dharq_env"]
 

@@ -13,6 +13,7 @@ from dharq_env.phy.channel import Channel, Channels, Draws, open_channel
 from dharq_env.protocol.actions import action_count, checked_action, masks_of
 from dharq_env.protocol.observation import (
     observation_names,
+    observation_size,
     show_readings,
     write_observation,
     write_observations,
@@ -96,7 +97,7 @@ class LinkEnv(Adjustable, Writable, gym.Env[Floats, int]):
     def _take_up(self, task: Task) -> None:
         """What `step` needs is a plain attribute, since each look-up counts there."""
         self._task, self._rules, self._terms, self._mask_rows = task, task.rules, task.terms, list(task.masks)
-        self._blank = np.zeros(len(observation_names(task.link)), np.float32)
+        self._blank = np.zeros(observation_size(task.link), np.float32)
         self._has_users, self._expected, self._shows_trace = (
             task.link.users > 1,
             task.expected_loss,

@@ -16,7 +16,7 @@ from dharq_env.envs.settings import SETTINGS, Adjustable, EnvSettings, reset_nee
 from dharq_env.envs.task import Task
 from dharq_env.link import Link
 from dharq_env.protocol.actions import checked_actions, masks_of
-from dharq_env.protocol.observation import observation_names
+from dharq_env.protocol.observation import observation_names, observation_size
 from dharq_env.protocol.records import initial_states
 from dharq_env.support.arrays import Bools, Floats, Ints, Writable
 from dharq_env.support.limits import SEED, Choice, Whole
@@ -224,7 +224,7 @@ class LinkVectorEnv(Adjustable, Writable, VectorEnv[Floats, Ints, Any]):
 
 def _checked_size(num_envs: Any, link: Link) -> int:
     fades = link.branches * (link.period + link.antennas * (24 if link.doppler else 1))
-    bytes_each = link.users * (400 + 50 * fades) + 16 * len(observation_names(link))  # roughly
+    bytes_each = link.users * (400 + 50 * fades) + 16 * observation_size(link)  # roughly
     limit = Whole(1, _MOST_GIGABYTES * 10**9 // bytes_each)
     if Whole(limit.high + 1, math.inf).admits(num_envs):
         raise ValueError(

@@ -9,7 +9,7 @@ from dharq_env.link import Link
 from dharq_env.policies.adapters.tabulation import AdaptedPolicy, action_weights, is_built_in
 from dharq_env.policies.base import Policy
 from dharq_env.protocol.actions import action_count, checked_actions
-from dharq_env.protocol.observation import observation_names, show_readings, write_observations
+from dharq_env.protocol.observation import observation_size, show_readings, write_observations
 from dharq_env.protocol.records import make_rule
 from dharq_env.support.arrays import Bools, Floats, Ints, Records
 
@@ -40,7 +40,7 @@ class Actor:
     def __init__(self, adapted: AdaptedPolicy, link: Link) -> None:
         self._adapted, self._link, self._rules = adapted, link, make_rule(link)
         self._turn = contextlib.nullcontext() if runs_in_threads(adapted.policy) else threading.Lock()
-        self._width = len(observation_names(link))
+        self._width = observation_size(link)
         self.samples = not adapted.deterministic
         if (graph := adapted.graph) is not None:
             self.samples = bool((np.count_nonzero(graph.weights, axis=1) > 1).any())

@@ -20,7 +20,7 @@ from dharq_env.policies.olla import MEMORY_SIZE
 from dharq_env.protocol.actions import action_count, checked_actions
 from dharq_env.protocol.graph import Graph
 from dharq_env.protocol.observation import (
-    observation_names,
+    observation_size,
     show_readings,
     write_observation,
     write_observations,
@@ -147,7 +147,7 @@ class Runner:
         at_once = _TABLE_SLOTS if is_table else _COMPILED_SLOTS if self.is_compiled else _CALLED_SLOTS
         node, memory, last = 0, np.zeros((len(episodes), MEMORY_SIZE)), int((first + packets).max())
         if not is_table:
-            shown = np.zeros((len(episodes), len(observation_names(link))), np.float32)
+            shown = np.zeros((len(episodes), observation_size(link)), np.float32)
             write_observations(self._rules, batch.states, shown)
             self.adapted.policy.reset()
         for done in range(0, last, at_once // link.period):

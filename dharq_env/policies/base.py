@@ -7,7 +7,7 @@ import numpy as np
 from dharq_env.link import Link, require_link
 from dharq_env.policies.masks import checked_masks, within_masks
 from dharq_env.protocol.actions import action_count, checked_actions
-from dharq_env.protocol.observation import observation_names, observation_size
+from dharq_env.protocol.observation import observation_size
 from dharq_env.support.arrays import Bools, Floats, Ints
 from dharq_env.support.limits import SEED
 from dharq_env.support.notices import warn
@@ -40,8 +40,8 @@ class Policy:
     def __init__(self, link: Link) -> None:
         require_link(link)
         self.link = link
-        views = [(link.snr_report, link.observe_snr)] if self.reads_reports else np.ndindex(2, 2)
-        self._sizes = {observation_size(link, *view) for view in views}
+        views = [None] if self.reads_reports else np.ndindex(2, 2)
+        self._sizes = {observation_size(link, view) for view in views}
 
     @property
     def has_probabilities(self) -> bool:
@@ -116,7 +116,7 @@ class Policy:
         if values.ndim not in (1, 2) or values.shape[-1] not in self._sizes:
             raise ValueError(
                 f"an observation of shape {values.shape} is not allowed: "
-                f"this policy's link gives {len(observation_names(self.link))} entries"
+                f"this policy's link gives {observation_size(self.link)} entries"
             )
         return values
 
@@ -126,7 +126,7 @@ class Policy:
         if rows.ndim != 2 or rows.shape[1] not in self._sizes:
             raise ValueError(
                 f"observations of shape {rows.shape} are not allowed: "
-                f"they must be rows of {len(observation_names(self.link))} entries"
+                f"they must be rows of {observation_size(self.link)} entries"
             )
         return rows
 

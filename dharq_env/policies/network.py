@@ -8,7 +8,7 @@ from scipy.special import softmax
 from dharq_env.link import Link
 from dharq_env.policies.base import Policy
 from dharq_env.protocol.actions import action_count, mask_table
-from dharq_env.protocol.observation import masks_in, observation_names, user_layout
+from dharq_env.protocol.observation import masks_in, observation_size, user_layout
 from dharq_env.support.arrays import Floats, Ints
 
 GAIN_UNIT_DB = 5.0
@@ -31,9 +31,7 @@ class NetworkPolicy(Policy):
 
     def fits_its_link(self) -> bool:
         widths = [len(biases) for _, biases in self.layers[:-1]]
-        return self._has_shapes(
-            [len(observation_names(self.link)), *widths], [*widths, action_count(self.link)]
-        )
+        return self._has_shapes([observation_size(self.link), *widths], [*widths, action_count(self.link)])
 
     def _has_shapes(self, inputs: list[int], outputs: list[int]) -> bool:
         shapes = [((rows, columns), (rows,)) for rows, columns in zip(outputs, inputs, strict=True)]

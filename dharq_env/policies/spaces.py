@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dharq_env.link import Link, release_offsets
-from dharq_env.protocol.observation import VIEW_SETTINGS, observation_names, observations_of
+from dharq_env.protocol.observation import VIEW_SETTINGS, observation_size, observations_of
 from dharq_env.protocol.transmitter import first_known
 from dharq_env.support.arrays import Floats
 
@@ -22,7 +22,7 @@ def views_by_size(link: Link) -> dict[int, Link]:
         dict(zip(VIEW_SETTINGS, flags, strict=True)) for flags in itertools.product((False, True), repeat=2)
     )
     links = (dataclasses.replace(link.ideal(), **choice) for choice in choices)  # type: ignore[arg-type]
-    return {len(observation_names(each)): each for each in links}
+    return {observation_size(each): each for each in links}
 
 
 def other_view(subject: str, made_for: Link, link: Link) -> ValueError:

@@ -23,8 +23,9 @@ _REPORT_LOW = (-2.0, -3.0, 0.0, 0.0)
 _REPORT_HIGH = (4.0, 3.0, 2.0, OLDEST_REPORT / _AGE_UNIT)
 
 
-def observation_size(link: Link, snr_report: int, observe_snr: int) -> int:
-    """With these views, whatever the link's own are."""
+def observation_size(link: Link, views: tuple[int, ...] | None = None) -> int:
+    """With the link's own `VIEW_SETTINGS`, or with these."""
+    snr_report, observe_snr = views or (link.snr_report, link.observe_snr)
     counts = (len(_COUNTS) + len(_MODES) * link.feedback_delay) * level_count(link)
     return link.users * (link.window + link.period - 1 + counts + snr_report * len(_REPORTS)) + observe_snr
 
@@ -143,7 +144,7 @@ def observations_of(link: Link, known: Ints) -> Floats:
     """The observation for each row of `known` vectors, before any SNR report."""
     states = initial_states(link, len(known))
     set_known(link, states, known)
-    rows = np.zeros((len(known), observation_size(link, link.snr_report, link.observe_snr)), np.float32)
+    rows = np.zeros((len(known), observation_size(link)), np.float32)
     write_observations(make_rule(link), states, rows)
     return rows
 
@@ -225,7 +226,7 @@ def read_observation(link: Link, observation: Any) -> Knowledge:
         >>> known.slots_left, known.nacked_send
         (2, array([1]))
     """
-    values, size = np.asarray(observation), observation_size(link, link.snr_report, link.observe_snr)
+    values, size = np.asarray(observation), observation_size(link)
     if values.shape[-1:] != (size,):
         raise ValueError(
             f"an observation of shape {values.shape} is not allowed: this link's have {size} entries"

@@ -3,7 +3,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from helpers import FIVE_LEVELS, assert_agrees, assert_mean, close, random_rule, table
+from helpers import FIVE_LEVELS, RARE_LOSSES, assert_agrees, assert_mean, close, random_rule, table
 from plain_model import error_probability
 from scipy import integrate, stats
 
@@ -23,16 +23,9 @@ EXACT = {
     "feedback errors": (dh.DHarq, {"snr_db": 40, "nack_as_ack": 1e-6, "ack_as_nack": 0.05}),
 }
 QUICK = "d-harq", "delayed", "feedback errors"
-OTHER_LINKS = {
+OTHER_LINKS = RARE_LOSSES | {
     "no fading": (dh.DHarq, {"snr_db": 2, "fading": "none"}),
-    "code": (dh.DHarq, {"snr_db": 30, "code": "nr-ldpc"}),
-    "antennas": (dh.DHarq, {"snr_db": -1, "antennas": 6}),
-    "rician": (dh.Harq, {"snr_db": 12, "fading": "rician", "rician_k_db": 12}),
     "nakagami": (dh.DHarq, {"snr_db": 50, "fading": "nakagami", "nakagami_m": 0.6}),
-    "branches": (dh.FixedTx, {"snr_db": 8, "branches": 4, "combining": "ir"}),
-    "one slot": (dh.Harq, {"snr_db": 40, "period": 1, "max_credit": 0, "antennas": 2}),
-    "long": (dh.DHarq, {"snr_db": 4, "period": 6, "max_credit": 4}),
-    "waiting": (dh.StopAndWait, {"snr_db": 35, "period": 4, "max_credit": 2, "feedback_delay": 1}),
 }
 
 

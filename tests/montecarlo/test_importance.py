@@ -3,7 +3,7 @@ import os
 import gymnasium as gym
 import numpy as np
 import pytest
-from helpers import SCHEMES, assert_agrees, close, random_rule, table
+from helpers import RARE_LOSSES, SCHEMES, assert_agrees, close, random_rule, table
 from plain_model import error_probability
 from scipy import integrate, linalg, special, stats
 
@@ -118,16 +118,9 @@ def test_intervals_cover_the_truth(case):
     assert np.mean([result.per for result in results]) == close(per, 0.015)
 
 
-EXACT = {
+EXACT = RARE_LOSSES | {
     "delayed": (dh.DHarq, {"snr_db": 48, "feedback_delay": 1}),
-    "code": (dh.DHarq, {"snr_db": 30, "code": "nr-ldpc"}),
-    "antennas": (dh.DHarq, {"snr_db": -1, "antennas": 6}),
-    "rician": (dh.Harq, {"snr_db": 12, "fading": "rician", "rician_k_db": 12}),
     "steady": (dh.DHarq, {"snr_db": 2, "fading": "rician", "rician_k_db": 30}),
-    "branches": (dh.FixedTx, {"snr_db": 8, "branches": 4, "combining": "ir"}),
-    "one slot": (dh.Harq, {"snr_db": 40, "period": 1, "max_credit": 0, "antennas": 2}),
-    "long": (dh.DHarq, {"snr_db": 4, "period": 6, "max_credit": 4}),
-    "waiting": (dh.StopAndWait, {"snr_db": 35, "period": 4, "max_credit": 2, "feedback_delay": 1}),
 }
 
 

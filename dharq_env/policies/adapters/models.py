@@ -13,7 +13,7 @@ from dharq_env.policies.adapters.training_masks import require_links_masks
 from dharq_env.policies.base import Policy
 from dharq_env.policies.spaces import other_view, varies, views_by_size
 from dharq_env.protocol.actions import action_count
-from dharq_env.protocol.observation import masks_in, observation_bounds, observation_names
+from dharq_env.protocol.observation import masks_in, observation_bounds, observation_size
 from dharq_env.support.arrays import Bools, Floats, Ints
 
 _OTHER_CAUSES = (
@@ -107,7 +107,7 @@ class ModelPolicy(Policy):
 
     def _check_spaces(self) -> None:
         found = self.model.observation_space.shape, getattr(self.model.action_space, "n", None)
-        wanted = (len(observation_names(self.link)),), action_count(self.link)
+        wanted = (observation_size(self.link),), action_count(self.link)
         if (users := self._users()) != self.link.users:
             raise other_users("model", users, self.link)
         if (own := training_link(self.model)) is not None and own.bandwidths != self.link.bandwidths:
@@ -136,14 +136,14 @@ class ModelPolicy(Policy):
         users, rest = divmod(
             getattr(self.model.action_space, "n", 0) - 1, (action_count(link) - 1) // link.users
         )
-        entries = len(observation_names(link)) - link.observe_snr
+        entries = observation_size(link) - link.observe_snr
         fits = not rest and space.shape == (users * entries // link.users + link.observe_snr,)
         return int(users) if fits else link.users
 
     def _view(self) -> Link | None:
         """The link that the model's observations fit, if it shows more or less than this one."""
         link, space = self.link, self.model.observation_space
-        if space.shape != (len(observation_names(link)),):
+        if space.shape != (observation_size(link),):
             return {(size,): view for size, view in views_by_size(link).items()}.get(space.shape)
         # Another layout can make up for the entry that `observe_snr` adds, but not for its bounds.
         flipped = dataclasses.replace(link, observe_snr=not link.observe_snr)

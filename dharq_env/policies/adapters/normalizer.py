@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from dharq_env.link import Link
-from dharq_env.protocol.observation import observation_names
+from dharq_env.protocol.observation import observation_size
 from dharq_env.support.arrays import Bools, Floats
 from dharq_env.support.notices import warn
 
@@ -56,7 +56,7 @@ def find_normalizer(model: Any, link: Link) -> Any:
 def _refuse_wrappers(model: Any, link: Link, given: Floats | None) -> None:
     """`given` are observations of the env that it trained on. Without any, its bounds must tell."""
     space = model.observation_space
-    frames = space.low.size // len(observation_names(link)) if space.low.ndim == 1 else 1
+    frames = space.low.size // observation_size(link) if space.low.ndim == 1 else 1
     # VecFrameStack repeats each bound.
     low, high = (_one_hot(ends[..., ::frames], link) for ends in (space.low, space.high))
     unchanged = (low == 0).all() and (high == 1).all() if given is None else is_one_hot(given, link).all()
@@ -66,7 +66,7 @@ def _refuse_wrappers(model: Any, link: Link, given: Floats | None) -> None:
 
 def _one_hot(observations: Floats, link: Link) -> Floats:
     """The entries that show `slots_left`, with an axis of users."""
-    each = len(observation_names(link)) // link.users
+    each = observation_size(link) // link.users
     return observations[..., each * np.arange(link.users)[:, None] + np.arange(link.window + link.period - 1)]
 
 
@@ -78,7 +78,7 @@ def is_one_hot(observations: Floats, link: Link) -> Bools:
 
 def last_frames(inputs: Floats, link: Link) -> Floats:
     """The newest observation in each row, which may hold a stack of them."""
-    return inputs.reshape(len(inputs), -1)[:, -len(observation_names(link)) :]
+    return inputs.reshape(len(inputs), -1)[:, -observation_size(link) :]
 
 
 def _warn_of_doubt(subject: str, advice: str) -> None:
