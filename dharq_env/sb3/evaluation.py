@@ -37,9 +37,9 @@ _WHY_SLOW = (
 class ExactEvalCallback(EventCallback):
     """Evaluates the greedy policy exactly during training, in place of Stable-Baselines3's `EvalCallback`.
 
-    It takes the link from the training env, and logs `eval/per`, `eval/energy`, `eval/score` and `eval/gap`.
-    If the env runs several links or SNRs, these are means over the different ones. Where no exact result
-    exists it simulates, on the same channel each time, and by splitting if losses are rare.
+    Give it no env: it takes the training env's link. It logs `eval/per`, `eval/energy`, `eval/score` and
+    `eval/gap`. If the env runs several links or SNRs, these are means over the different ones. Where no exact
+    result exists it simulates, on the same channel each time, and by splitting if losses are rare.
 
     The score stands for `EvalCallback`'s mean reward, so the threshold of `StopTrainingOnRewardThreshold` is
     a score: 0 is D-HARQ's.
@@ -85,6 +85,8 @@ class ExactEvalCallback(EventCallback):
         packets: int = 100_000,
         verbose: int = 0,
     ) -> None:
+        if hasattr(eval_freq, "observation_space"):  # That is where EvalCallback takes its env.
+            raise TypeError("an env is not allowed here: ExactEvalCallback takes the training env's link")
         children = {"callback_on_new_best": callback_on_new_best, "callback_after_eval": callback_after_eval}
         for name, child in children.items():
             if not isinstance(child, BaseCallback | None):

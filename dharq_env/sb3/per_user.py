@@ -109,7 +109,8 @@ class _PerUser(DistinctRows):
         if (layout := getattr(observation_space, "user_layout", None)) is None:
             raise _refusal(
                 f"this {type(observation_space).__name__} of shape {observation_space.shape} comes from "
-                'another env, or from a wrapper such as a stack of frames. Use "MlpPolicy"'
+                "another env, or from a wrapper that changes them, as by stacking or normalising. "
+                'Use "MlpPolicy"'
             )
         count = 1 + len(layout["user_gains_db"]) * (len(layout["action_masks"][0]) - 1)
         if action_space != spaces.Discrete(count):
@@ -153,7 +154,7 @@ class PerUserPolicy(_PerUser, ActorCriticPolicy):
             widths of the two layers, [32, 32] by default. `activation_fn` is the actor's, ReLU by default.
 
     Raises:
-        ValueError: If the env is another, or a wrapper has changed its observations or actions.
+        ValueError: If the env is another, or a wrapper has changed its observations or action space.
 
     Examples:
         >>> from stable_baselines3 import PPO

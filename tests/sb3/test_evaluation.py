@@ -112,6 +112,8 @@ def test_it_stops_training_when_sb3s_own_callback_does(children, steps, tmp_path
 def test_what_it_cannot_do_is_named():
     with pytest.raises(ValueError, match="eval_freq=0"):
         ExactEvalCallback(eval_freq=0)
+    with pytest.raises(TypeError, match="an env is not allowed here"):
+        ExactEvalCallback(make_vec_env())
     with pytest.raises(TypeError, match=r"callback_after_eval=.* must be a BaseCallback"):
         ExactEvalCallback(callback_after_eval=sb3.StopTrainingOnNoModelImprovement)
     with pytest.raises(ValueError, match="must train on a DHARQ env"):

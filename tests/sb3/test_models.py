@@ -14,6 +14,7 @@ from gymnasium.wrappers import (
     NormalizeObservation,
     RescaleObservation,
     TimeAwareObservation,
+    TransformAction,
 )
 from helpers import assert_agrees, assert_mean, close
 from sb3_contrib import QRDQN, MaskablePPO, RecurrentPPO
@@ -387,6 +388,16 @@ def test_an_entry_that_a_wrapper_adds_is_not_taken_for_the_snr(options, tmp_path
         assert "observe_snr" not in str(refusal.value)
         with pytest.raises(ValueError, match="other spaces"):
             dh.evaluate(each, dh.Link(observe_snr=True))
+
+
+def test_a_wrapper_of_the_actions_is_not_left_out_in_silence():
+    def shifted(count):
+        return wrapped(lambda env: TransformAction(env, lambda a: (a + 1) % 5, gym.spaces.Discrete(count)))
+
+    with pytest.warns(UserWarning, match="behind an ActionWrapper.*these results are wrong"):
+        dh.evaluate(A2C("MlpPolicy", shifted(5)), LINK)
+    with pytest.raises(ValueError, match=r"it has 2 actions.*turns its action into the link's"):
+        dh.evaluate(A2C("MlpPolicy", shifted(2)), LINK)
 
 
 def test_a_link_with_twice_the_entries_is_not_taken_for_a_stack(tmp_path):

@@ -100,7 +100,7 @@ def test_it_trains_on_a_single_env_and_loads_without_one(tmp_path):
     [
         (lambda: "CartPole-v1", {}, r"Box of shape \(4,\) comes from another env"),
         (lambda: "FrozenLake-v1", {}, "Discrete of shape .* comes from another env"),
-        (lambda: VecFrameStack(make_vec_env(), 2), {}, "a stack of frames"),
+        (lambda: VecFrameStack(make_vec_env(), 2), {}, "as by stacking or normalising"),
         (lambda: NormalizeObservation(gym.make("DHARQ-v0")), {}, "from a wrapper"),
         (lambda: VecNormalize(make_vec_env()), {}, "no longer one-hot.*norm_obs=False"),
         (lambda: fewer_actions(gym.make("DHARQ-v0")), {}, r"actions Discrete\(3\): it needs the env's own 5"),

@@ -47,7 +47,8 @@ def as_policy(candidate: Any, link: Link) -> Policy:
         return FunctionPolicy(link, candidate)
     raise TypeError(
         f"policy={candidate!r:.80} is not allowed: it must be a Policy such as DHarq(link), "
-        "a Stable-Baselines3 model, a torch module, or a function from one observation to one action"
+        "a run from load_run, a Stable-Baselines3 model, a torch module, "
+        "or a function from one observation to one action"
     )
 
 

@@ -5,9 +5,10 @@ import inspect
 from typing import Any
 
 import numpy as np
+from gymnasium import ActionWrapper
 
 from dharq_env.link import Link
-from dharq_env.policies.adapters.frames import stack_padding, stacked_frames, training_link
+from dharq_env.policies.adapters.frames import env_layers, stack_padding, stacked_frames, training_link
 from dharq_env.policies.adapters.normalizer import find_normalizer
 from dharq_env.policies.adapters.training_masks import require_links_masks
 from dharq_env.policies.base import Policy
@@ -15,11 +16,13 @@ from dharq_env.policies.spaces import other_view, varies, views_by_size
 from dharq_env.protocol.actions import action_count
 from dharq_env.protocol.observation import masks_in, observation_bounds, observation_size
 from dharq_env.support.arrays import Bools, Floats, Ints
+from dharq_env.support.notices import warn
 
 _OTHER_CAUSES = (
     "If it was trained behind a wrapper that adds entries, such as TimeAwareObservation, pass a function "
     "that adds them and then calls the model. If it was trained on stacked frames, load it with that env"
 )
+_OTHER_ACTIONS = "pass a function that calls the model, and turns its action into the link's"
 
 
 def other_users(subject: str, users: int, link: Link) -> ValueError:
@@ -112,15 +115,22 @@ class ModelPolicy(Policy):
             raise other_users("model", users, self.link)
         if (own := training_link(self.model)) is not None and own.bandwidths != self.link.bandwidths:
             raise other_layout("model", "bandwidths", own, self.link)  # Powers could give as many actions.
+        if found[1] == wanted[1] and own and any(env_layers(self.model)[-1].env_is_wrapped(ActionWrapper)):
+            warn(
+                "the model trains behind an ActionWrapper, which is left out here. If that changes the "
+                f"actions, these results are wrong: {_OTHER_ACTIONS}"
+            )
         if found[1] == wanted[1] and self._frames > 1:
             return
         view = self._view() if found[1] == wanted[1] else None
         if view is not None and self._ends_like(view):
             raise other_view("model", view, self.link)
         if view is not None or found != wanted:
+            only_actions = view is None and found[0] == wanted[0]
+            advice = f"If a wrapper gave it those, {_OTHER_ACTIONS}" if only_actions else _OTHER_CAUSES
             raise ValueError(
                 f"the model was made for other spaces: it has {found[1]} actions and observations of shape "
-                f"{found[0]}, which are not this link's {wanted[1]} and {wanted[0]}. {_OTHER_CAUSES}"
+                f"{found[0]}, which are not this link's {wanted[1]} and {wanted[0]}. {advice}"
             )
 
     def _ends_like(self, view: Link) -> bool:

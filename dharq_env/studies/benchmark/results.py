@@ -118,4 +118,4 @@ def _gap_cells(row: Row) -> list[str]:
 
 
 def _number(value: float) -> str:
-    return f"{round(value, 4) + 0.0:.4f}" if abs(value) < 100 else f"{value:.2e}"
+    return f"{round(value, 4) + 0.0:.4f}" if abs(value) < 1e4 else f"{value:.2e}"
