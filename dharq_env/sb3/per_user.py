@@ -15,6 +15,8 @@ with needs_extra("train"):
     from stable_baselines3.common.torch_layers import FlattenExtractor
     from torch import nn
 
+_LAST_SLOT_WEIGHT = 4
+
 
 def _refusal(cause: str) -> ValueError:
     return ValueError(
@@ -38,8 +40,10 @@ class UserNetworks(nn.Module):
         self._entries, slots = len(layout["count_scales"]), len(masks)
         shared = size - len(gains) * self._entries
         coding = torch.diag(torch.tensor(layout["count_scales"] + [1.0] * (shared + 1)))
-        # As "at most n slots left", what is learnt of one deadline holds for its neighbours.
-        coding[:slots, :slots] = torch.ones(slots, slots).triu()
+        # As "at most n slots left", what is learnt of one deadline holds for its neighbours. The last slots
+        # are rare, so they count more: otherwise the other slots' rule can take them over before they show.
+        weights = (_LAST_SLOT_WEIGHT / torch.arange(1, slots + 1)).clamp(min=1)
+        coding[:slots, :slots] = weights.expand(slots, slots).triu()
         self.register_buffer("coding", coding)
         self.activation, (first, second) = activation, widths
         self.own, self.critic_own = nn.Linear(len(coding), first), nn.Linear(len(coding), first)

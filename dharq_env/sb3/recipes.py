@@ -37,8 +37,8 @@ _FOR_REPORTS = {
 _FOR_USERS = {"gae_lambda": 0.2, "learning_rate": 5e-3, "ent_coef": 0.2}
 # A good policy then nears a deadline too seldom to remember it, so the run is short and keeps some entropy.
 _FOR_MANY_USERS = {
-    "gae_lambda": 0.6,
-    "final_ent_coef": 0.02,
+    "gae_lambda": 0.75,
+    "final_ent_coef": 0.04,
     "reward_scale_steps": 128,
     "windowed_scale": True,
 }

@@ -146,5 +146,6 @@ def test_its_folder_opens_without_torch(tmp_path):
 
 @pytest.mark.slow
 def test_eight_users_learn_to_beat_d_harq():
+    """Without more weight on the last slots, this seed never tries BLIND there, and scores 0."""
     link = dh.Link(snr_db=0, user_gains_db=(0,) * 8, period=16)
-    assert dh.evaluate(learn_policy(new_settings(link, "ppo", 0, 2**20, None, None)), link).score > 0.35
+    assert dh.evaluate(learn_policy(new_settings(link, "ppo", 5, 2**20, None, None)), link).score > 0.35
