@@ -138,9 +138,12 @@ def test_the_built_in_agents_meet_only_the_tasks_own_env(monkeypatch):
 def test_every_task_runs_and_the_planner_is_measured_closely():
     rows = hard("d-harq", None).rows
     assert [row["gap_to"] for row in rows] == ["optimum"] * 4 + ["planner"] * 2
-    assert rows[4]["estimator"] == "splitting"
+    for row in rows[4:]:
+        low, high = row["per_interval"]
+        assert high - low <= 2 * 0.1 * row["per"]
     planned = hard("planner", ["deep-fades", "doppler"], packets=10**7)
     assert (len(planned.rows), planned.failed) == (2, [])
+    assert planned.rows[0]["estimator"] == "splitting"  # D-HARQ loses enough there to be counted.
     for row in planned.rows:
         low, high = row["gap_interval"]
         assert abs(row["gap"]) < high - low < 0.2
