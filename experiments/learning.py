@@ -3,6 +3,8 @@
 import argparse
 import dataclasses
 import itertools
+import math
+import time
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +16,7 @@ from dharq_env.envs.presets import preset, preset_snrs
 from dharq_env.exact.optimum import best_score
 from dharq_env.sb3 import train
 from dharq_env.sb3.models import Annealing, new_model, one_thread
+from dharq_env.sb3.training import learn_policy, new_settings
 from dharq_env.studies.plots.style import legend, panels, save, style
 
 THIN = style("ppo", label="PPO, one line a seed", markersize=3, linewidth=0.8)
@@ -22,6 +25,11 @@ FRAMES = 6
 EIGHT_USERS = (
     {"snr_db": 0, "user_gains_db": (0,) * 8, "period": 16},
     {"snr_db": 2, "user_gains_db": (-6, -4, -2, 0, 0, 2, 4, 6), "period": 16},
+)
+FEW_USERS = (
+    preset("DHARQ-MultiUser-v0"),
+    {"snr_db": 0, "user_gains_db": (-3, 0, 0, 3), "period": 8},
+    {"snr_db": 1, "user_gains_db": (-4, -2, 0, 2, 4), "period": 10},
 )
 
 
@@ -163,9 +171,32 @@ def eight_users(args):
             )
 
 
+def shared_network(args):
+    """Each network with its own recipe. The plain one's steps are scaled to take the shared one's time."""
+    links = [dh.Link(**settings) for settings in FEW_USERS]
+    plain, shared = (new_settings(link, "ppo", 0, args.steps, None, None) for link in links[:2])
+
+    def learn(like, link, seed, steps):
+        run, start = new_settings(link, "ppo", seed, steps, None, None), time.process_time()
+        recipe = like.hyperparameters | {"gamma": run.hyperparameters["gamma"]}
+        policy = learn_policy(dataclasses.replace(run, hyperparameters=recipe))
+        return time.process_time() - start, policy
+
+    for link in links:
+        learn(plain, link, 0, 1)  # It compiles the kernels.
+        steps = shared.steps
+        ours = [learn(shared, link, seed, steps) for seed in range(args.seeds)]
+        steps = math.ceil(steps * np.median([took for took, _ in ours]) / learn(plain, link, 0, steps)[0])
+        peers = [learn(plain, link, seed, steps) for seed in range(args.seeds)]
+        for name, runs in (("shared", ours), (f"plain, {steps:,} steps", peers)):
+            seconds, policies = zip(*runs, strict=True)
+            scores = ", ".join(f"{dh.evaluate(policy, link).score:.2f}" for policy in policies)
+            print(f"| {link.users} users | {name} | {scores} | {np.median(seconds):.0f} s |", flush=True)
+
+
 def main():
-    studies = curves, ideal, noisy, steep, sampled, mixed, correlated, doppler, users, eight_users
-    parts = {study.__name__: study for study in studies}
+    one_user = curves, ideal, noisy, steep, sampled, mixed, correlated, doppler
+    parts = {study.__name__: study for study in (*one_user, users, eight_users, shared_network)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("results/learning"))
     parser.add_argument("--seeds", type=int, default=5)

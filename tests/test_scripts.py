@@ -71,9 +71,10 @@ def test_the_learning_study(tmp_path):
         "--correlated-snrs-db",
         5,
         "--only",
-        *["curves", "ideal", "steep", "sampled", "correlated", "doppler", "users"],
+        *["curves", "ideal", "steep", "sampled", "correlated", "doppler", "users", "shared_network"],
     )
     assert "| `DHARQ-Power-v0` | 10 | 1.1702 |" in printed
+    assert "| 5 users | plain, " in printed
     assert (tmp_path / "learning.png").exists()
 
 
